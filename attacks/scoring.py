@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_lpball._extras import require
+from torch_lpball.core.extras import require
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_lpball import attacks
-from torch_lpball._extras import require
 from torch_lpball.cifar import SmallNet, load_dataset, load_model
+from torch_lpball.core.extras import require
 
 BATCH_SIZE = 256
 MAX_SHIFT = 2

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torch_lpball import lp_cost, prox
-from torch_lpball._extras import require
+from torch_lpball.core.extras import require
 
 newton = require("scipy.optimize", "examples").newton
 

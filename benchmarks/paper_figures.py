@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from paper_trials import BISECTION, DEFAULT, GAMMA, IRBP, ROOT_SEARCH, Trials
 
-from torch_lpball._extras import require
+from torch_lpball.core.extras import require
 
 Figure = require("matplotlib.figure", "examples").Figure
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_lpball import constrain, lp_cost
-from torch_lpball._extras import require
+from torch_lpball.core.extras import require
 
 P = 0.5
 WARM_UP_STEPS = 3

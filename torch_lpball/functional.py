@@ -1,20 +1,19 @@
 """The projection, and the functions that go with it."""
 
-import math
-from typing import Literal, TypeVar
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import Ball, Operand
-from ._checks import as_operand, as_point, check_irbp_options, check_not_negative, is_concrete
-from ._layout import Dims, Layout
-from ._pipeline import Method
-from ._projection import default_tol, optimality_gap, shortcut, solve_ball
-from ._solution import Solution, like_input
-from .solvers.irbp import draw_shares
-from .solvers.prox import proximal_map
+from .core.arguments import Ball, project_onto, solve_onto
+from .core.checks import Operand
+from .core.entrywise import cost_of, prox_of
+from .core.layout import Dims
+from .core.paper import run_as_printed
+from .core.records import Solution
+from .solvers.irbp import Settings
 
 Point = TypeVar("Point", Tensor, np.ndarray)
 Init = Literal["dual", "paper"] | str | Tensor | np.ndarray
@@ -32,6 +31,7 @@ def project(
     upper: Operand | None = None,
     group_dim: Dims = None,
     init: Init = "dual",
+    exact: bool = False,
 ) -> Point:
     """Project `y` onto an lp ball.
 
@@ -39,11 +39,13 @@ def project(
         subject to  sum(weight * |x|**p) <= gamma,   lower <= x <= upper
 
     The result is a global minimiser, except that for p < 1 with weights, and for 0 < p < 1 with a
-    box, it is a stationary point, usually near one; `solve` bounds the gap. It is differentiable
-    in every tensor argument but `init`. For p < 1 it jumps where the support changes.
+    box, it is a local one that is usually global; `solve` bounds the gap, and `exact` closes it.
+    It is differentiable in every tensor argument but `init`. For p < 1 it jumps where the support
+    changes.
 
     Args:
-        y: A floating-point tensor or array. A row with NaN or infinity comes back all NaN.
+        y: A floating-point tensor or array. A complex entry keeps its phase, and takes no box. A
+            row with NaN or infinity comes back all NaN.
         p: The exponent, from 0 (count the nonzero entries) to 1e6, or `inf` with `max_norm`.
             Like `gamma` and `max_norm`, a number, or a tensor that broadcasts to the batch.
         gamma: The bound on the sum of powers. Give either this or `max_norm`.
@@ -53,9 +55,11 @@ def project(
         lower: At most 0, and broadcast to `y`.
         upper: At least 0, and broadcast to `y`.
         group_dim: Dimensions, among `dim`, along which entries are kept or dropped together. The
-            2-norm of each group then takes the place of `|x|`. Not with a box.
+            2-norm of each group then takes the place of `|x|`, and has one `weight`.
         init: Where IRBP starts, for 0 < p < 1. `"dual"` is the threshold search, `"paper"` is the
             paper's start at zero, and a tensor is a warm start, whose magnitudes are used.
+        exact: Find a global minimiser whatever the weights and the box, by branch and bound, with
+            no need of `init`. A row that reaches the limit on the work causes a warning.
 
     Returns:
         The projection, with the type, shape, dtype and device of `y`.
@@ -67,13 +71,9 @@ def project(
         tensor([[ 1.,  0.],
                 [-4.,  0.]])
     """
-    if max_norm is weight is lower is upper is group_dim is None:
-        x = shortcut(y, p, gamma, dim, init)
-        if x is not None:
-            return x
-    point = as_point(y, "y")
-    ball = Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim)
-    return like_input(solve_ball(point, ball, init, Method(tol=default_tol(point))).x, y)
+    return project_onto(
+        y, Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim, init, exact)
+    )
 
 
 def solve(
@@ -88,14 +88,15 @@ def solve(
     upper: Operand | None = None,
     group_dim: Dims = None,
     init: Init = "dual",
+    exact: bool = False,
     tol: float | None = None,
     max_iter: int = 1000,
     generator: torch.Generator | None = None,
 ) -> Solution:
     """[`project`][torch_lpball.project], with control over IRBP and a report on each row.
 
-    The report takes a second, float64 projection unless `y` is float64 and `init` is `"dual"`.
-    Beyond the arguments of `project`, it takes:
+    The report takes a second, float64 projection unless `y` is float64 and `init` is `"dual"`,
+    or `exact` is set. Beyond the arguments of `project`, it takes:
 
     - `tol`: IRBP stops when its residuals, relative to the row's scale, are below this. None means
       1e-8 for float64 and 1e-6 for the other dtypes.
@@ -108,19 +109,8 @@ def solve(
         >>> bool(solve(y, p=0.5, gamma=1.0).gap < 1e-12)
         True
     """
-    point = as_point(y, "y")
-    ball = Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim)
-    tol = default_tol(point) if tol is None else tol
-    check_irbp_options(tol, max_iter, generator)
-    layout, shares = Layout(point, dim), None
-    if generator is not None:
-        shares = draw_shares(layout.n, generator).to(layout.device)
-    found = solve_ball(point, ball, init, Method(None, shares, float(tol), int(max_iter)))
-    exact = point.dtype == torch.float64 and isinstance(init, str) and init == "dual"
-    gap = optimality_gap(point, found.x, ball, found if exact else None)
-    reports = found.multiplier, found.iterations, found.converged, gap
-    fields = found.x, *(report.reshape(layout.batch_shape) for report in reports)
-    return Solution(*(like_input(field, y) for field in fields))
+    ball = Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim, init, exact)
+    return solve_onto(y, ball, tol, max_iter, generator)
 
 
 def project_weighted_l1(y: Point, weight: Operand, gamma: Operand, *, dim: Dims = -1) -> Point:
@@ -139,36 +129,14 @@ def lp_cost(x: Point, p: Operand, *, dim: Dims = -1, weight: Operand | None = No
     """The left side of the constraint, `sum(weight * |x|**p)` along `dim`.
 
     For p = 0 it counts the entries that are not zero, and for p = inf it is the largest magnitude.
-    It is summed in float64 and returned in the dtype of `x`. Its gradient is zero at zero and
-    at subnormal entries.
+    It is summed in float64, where the device has that, and returned in the real dtype of `x`. Its
+    gradient is zero at zero and at subnormal entries.
 
     Examples:
         >>> lp_cost(torch.tensor([[4.0, -1.0], [0.0, 9.0]]), p=0.5)
         tensor([3., 3.])
     """
-    point = as_point(x, "x")
-    layout = Layout(point, dim)
-    a, exponent = layout.flatten(point), _checked(p, "p")
-    weights = None if weight is None else layout.per_entry(_checked(weight, "weight"), "weight")
-    counts = a != 0
-    # The slope at a subnormal entry could overflow, so it gets none.
-    steep = a.abs() < torch.finfo(a.dtype).tiny
-    a = torch.where(steep, a.detach().masked_fill(~counts, 1), a).abs().double()
-
-    if isinstance(exponent, float) and 0 < exponent <= 1:
-        terms = torch.where(counts, a**exponent, 0)
-        cost = (terms if weights is None else terms * weights).sum(1)
-    else:
-        cost = _cost_for_any_p(a, counts, layout.per_row(exponent, "p")[:, None], weights)
-    return like_input(cost.to(point.dtype).reshape(layout.batch_shape), x)
-
-
-def _cost_for_any_p(a: Tensor, counts: Tensor, p: Tensor, weights: Tensor | None) -> Tensor:
-    weights = torch.ones_like(p) if weights is None else weights
-    terms = torch.where(counts, a ** torch.where(p == math.inf, 1, p), 0)
-    terms = torch.where(a.isnan(), a, terms.masked_fill(terms.isinf() & (weights == 0), 0))
-    largest = torch.nn.functional.pad(terms * (weights > 0), (0, 1)).amax(1)
-    return torch.where(p[:, 0] == math.inf, largest, (terms * weights).sum(1))
+    return cost_of(x, p, dim, weight)
 
 
 def prox(y: Point, p: Operand, lam: Operand) -> Point:
@@ -176,28 +144,52 @@ def prox(y: Point, p: Operand, lam: Operand) -> Point:
 
     It is hard thresholding for p = 0 and soft thresholding for p = 1. Where zero is as good as
     another minimiser, it is zero. `p` (finite) and `lam` are at least 0 and broadcast to `y`, and
-    the result is differentiable in all three.
+    the result is differentiable in all three. A complex entry keeps its phase.
 
     Examples:
         >>> prox(torch.tensor([4.25, 1.0, -1.5]), p=0.5, lam=1.0)
         tensor([4., 0., 0.])
     """
-    point = as_point(y, "y")
-    layout = Layout(point, None)
-    p, lam = _checked(p, "p"), _checked(lam, "lam")
-    known_p = None if isinstance(p, Tensor) else p
-    if known_p == math.inf or (isinstance(p, Tensor) and is_concrete(p) and p.isinf().any()):
-        raise ValueError("p must be finite, got inf; for that limit, use y.clamp(-1, 1)")
-    exponent = layout.per_entry(p, "p") if known_p is None else layout.per_row(p, "p")
-    x = proximal_map(
-        layout.flatten(point).double(), exponent, layout.per_entry(lam, "lam"), known_p
-    )
-    return like_input(layout.restore(x).to(point.dtype), y)
+    return prox_of(y, p, lam)
 
 
-def _checked(value: Operand, name: str) -> Tensor | float:
-    """An operand that is at least 0, as far as its values can be seen."""
-    operand = as_operand(value, name)
-    if not isinstance(operand, Tensor) or (is_concrete(operand) and operand.numel()):
-        check_not_negative(operand, name)
-    return operand
+def irbp(
+    y: Tensor | np.ndarray,
+    p: Operand,
+    gamma: Operand,
+    *,
+    x0: Operand | None = None,
+    eps0: Operand | None = None,
+    tau: float = 1.1,
+    trigger: float = 100.0,
+    tol: float = 1e-8,
+    max_iter: int = 1000,
+    generator: torch.Generator | None = None,
+    callback: Callable[[int, Any], None] | None = None,
+) -> Solution:
+    """Algorithm 1 of Yang, Wang and Wang (JMLR 23, 2022), along the last dimension of `y`.
+
+    It projects onto a sequence of weighted l1 balls inside the lp ball, and ends at a stationary
+    point. Its settings are the paper's, so it depends on the scale of `y`, and it is not
+    differentiable. For the nearest point, use [`project`][torch_lpball.project].
+
+    Args:
+        y: The points to project. Each row has its own state and stops on its own.
+        p: The exponent, strictly between 0 and 1.
+        gamma: The bound on `sum(|x|**p)`.
+        x0: The first iterate, inside the ball; its magnitudes are used. None means zero.
+        eps0: The first smoothing, positive and with `sum((|x0| + eps0)**p) <= gamma`. None means
+            the paper's random one.
+        tau: The exponent, above 1, in the test for shrinking the smoothing.
+        trigger: The positive bound in that test, the paper's M.
+        tol: The paper's tolerance on the residuals.
+        max_iter: The most iterations for a row.
+        generator: Draws the random smoothing. Without one, the draw is always the same.
+        callback: Called as `callback(k, x)` after iteration `k = 1, 2, ...` with the whole batch.
+
+    Examples:
+        >>> irbp(torch.tensor([0.5, 0.45]), 0.5, 1.0, eps0=torch.tensor([0.072, 0.463])).x
+        tensor([0.2972, 0.2069])
+    """
+    settings = Settings(tol, max_iter, tau, trigger)
+    return run_as_printed(y, p, gamma, x0, eps0, settings, generator, callback)

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._arguments import Ball, Operand
-from ._checks import as_operand, check_entries, check_init, check_p_limit
-from ._layout import Dims
+from .core.arguments import Ball
+from .core.checks import Operand, as_operand
+from .core.layout import Dims
+from .core.warn import warn
 from .functional import Init, project
 
 _LOG_RANGE = 80.0  # exp of this is still a normal float32.
+_MARK = "is_max_norm"
 _P_MARGIN = 1e-4  # A learned p keeps this far from 0 and from 1.
 
 
@@ -25,6 +27,8 @@ class LpBall(nn.Module):
 
     The `state_dict` holds `log_budget` and `logit_p` if they are learned, and the arguments that
     were given as tensors. Plain numbers are settings, as a dropout rate is, and are not in it.
+    A saved `max_norm` is marked by the key `is_max_norm`, so that it is never loaded as a `gamma`,
+    or the reverse.
 
     Examples:
         >>> layer = LpBall(p=0.5, gamma=1.0, learn_gamma=True)
@@ -37,7 +41,8 @@ class LpBall(nn.Module):
     weight: Any
     lower: Any
     upper: Any
-    _version = 1  # Of the state_dict, which torch stores with it.
+    exact: bool = False  # For a layer that was pickled without it.
+    _version = 2  # Of the state_dict, which torch stores with it. Version 1 has no `is_max_norm`.
 
     def __init__(
         self,
@@ -51,17 +56,17 @@ class LpBall(nn.Module):
         upper: Operand | None = None,
         group_dim: Dims = None,
         init: Init = "dual",
+        exact: bool = False,
         learn_gamma: bool = False,
         learn_p: bool = False,
     ) -> None:
         super().__init__()
-        Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim).check()
-        check_init(init)
+        Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim, init, exact).check()
         if learn_gamma and not isinstance(p, Tensor) and np.all(p == 0):
             raise ValueError(
                 "learn_gamma needs p > 0: at p=0, gamma is a count and has no gradient"
             )
-        self.dim, self.group_dim = dim, group_dim
+        self.dim, self.group_dim, self.exact = dim, group_dim, exact
         self.learn_gamma, self.learn_p = learn_gamma, learn_p
         self._budget_name = "gamma" if max_norm is None else "max_norm"
         budget = gamma if max_norm is None else max_norm
@@ -78,15 +83,6 @@ class LpBall(nn.Module):
             self._keep("fixed_p", p, "p")
         for name, value in (("weight", weight), ("lower", lower), ("upper", upper), ("init", init)):
             self._keep(name, value, name)
-        # Plain numbers can be checked now; tensors may still change, and are checked at each call.
-        check_entries(
-            *(
-                torch.tensor(v, device="cpu") if isinstance(v, float) else None
-                for v in (self.weight, self.lower, self.upper)
-            )
-        )
-        if isinstance(self.p, float) and max_norm is None:
-            check_p_limit(self.p)
 
     def _keep(self, attribute: str, value: Any, name: str) -> None:
         """Store a tensor so that it follows the module, and anything else as it is."""
@@ -117,8 +113,7 @@ class LpBall(nn.Module):
         return _widened(self.log_budget).clamp(-_LOG_RANGE, _LOG_RANGE).exp()
 
     def _options(self) -> dict[str, Any]:
-        names = "p", "gamma", "max_norm", "dim", "weight", "lower", "upper", "group_dim", "init"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in Ball._fields}
 
     def forward(self, y: Tensor) -> Tensor:
         return project(y, **self._options())
@@ -127,10 +122,40 @@ class LpBall(nn.Module):
         """Lets `torch.nn.utils.parametrize` assign to a constrained tensor."""
         return x
 
+    def _budget_key(self) -> str | None:
+        """The budget's key in the state_dict, if it has one."""
+        if self.learn_gamma:
+            return "log_budget"
+        return "fixed_budget" if isinstance(self.fixed_budget, Tensor) else None
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._budget_name == "max_norm" and (key := self._budget_key()):
+            destination[prefix + _MARK] = getattr(self, key).new_ones(())
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        saved = "max_norm" if state_dict.pop(prefix + _MARK, None) is not None else "gamma"
+        key, version = f"{prefix}{self._budget_key()}", metadata.get("version")
+        if key in state_dict and saved != self._budget_name:
+            if saved == "max_norm" or (version or 0) > 1:
+                raise ValueError(
+                    f"{key} was saved by a layer with {saved}, and this one has "
+                    f"{self._budget_name}; build it as the saved one was built"
+                )
+            if version is None:
+                warn(
+                    f"{key} is loaded as a max_norm. It is a gamma unless torch_lpball 0.1 saved "
+                    "it, which the state_dict does not tell; check how the saved layer was built"
+                )
+        super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
+
     def extra_repr(self) -> str:
         options = self._options() | {"learn_gamma": self.learn_gamma, "learn_p": self.learn_p}
         shown = {name: _describe(value) for name, value in options.items()}
-        usual = {"dim": "-1", "init": "'dual'", "learn_gamma": "False", "learn_p": "False"}
+        usual = {"dim": "-1", "init": "'dual'"}
+        usual |= dict.fromkeys(("exact", "learn_gamma", "learn_p"), "False")
         return ", ".join(f"{k}={text}" for k, text in shown.items() if text != usual.get(k, "None"))
 
 

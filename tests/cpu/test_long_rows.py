@@ -8,7 +8,7 @@ import torch
 from reference import cost, objective
 
 from torch_lpball import backend, project
-from torch_lpball.cpu import bridge
+from torch_lpball.cpu.bridge import start as bridge
 from torch_lpball.cpu.long_row import project_long_row
 
 SHAPES = {

@@ -11,7 +11,7 @@ import torch
 from numba.core import caching, event
 
 from torch_lpball import project
-from torch_lpball.cpu import bridge
+from torch_lpball.cpu.bridge import start as bridge
 from torch_lpball.cpu.jit import entry_point
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_lpball._checks import check_count
 from torch_lpball.attacks._checks import Bounds, Numbers, check_gamma
 from torch_lpball.attacks._run import AttackResult, Run
 from torch_lpball.attacks._swaps import Swaps
 from torch_lpball.attacks._victim import Model
+from torch_lpball.core.checks import check_count
 
 
 @torch.inference_mode(False)

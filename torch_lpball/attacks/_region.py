@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lpball._checks import check_count
 from torch_lpball.attacks._checks import Bounds, check_bounds, rounding_slack
+from torch_lpball.core.checks import check_count
 from torch_lpball.functional import project
 
 

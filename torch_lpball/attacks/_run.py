@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lpball._extras import require
 from torch_lpball.attacks._checks import Bounds, check_classes, check_images, check_init, check_p
 from torch_lpball.attacks._region import Region
 from torch_lpball.attacks._victim import Model, are_probabilities, borrowed, call, input_gradient
+from torch_lpball.core.extras import require
 
 # A win by less than this share of the logits could be undone by another batch size's rounding.
 _CLEAR_WIN = 1e-5

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_lpball._checks import check_count
 from torch_lpball.attacks._checks import Bounds, Numbers, check_gamma
 from torch_lpball.attacks._descent import Descent, polish, rounds
 from torch_lpball.attacks._run import AttackResult, Run
 from torch_lpball.attacks._victim import Model
+from torch_lpball.core.checks import check_count
 
 _SHRINK = 0.1  # the least share by which a round cuts the budget after a success
 _FIRST_BUDGET = 8.0  # in values changed over their whole range

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_lpball._extras import missing_extra
 from torch_lpball.attacks._black_box import random_search
 from torch_lpball.attacks._checks import as_tensor, check_p
 from torch_lpball.attacks._perturbation import project_perturbation
 from torch_lpball.attacks._run import AttackResult
 from torch_lpball.attacks._white_box import min_cost, pgd
+from torch_lpball.core.extras import missing_extra
 from torch_lpball.functional import lp_cost
 
 try:

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 
 import torch
 
-from torch_lpball._extras import require
 from torch_lpball.cifar.command.options import parse
+from torch_lpball.core.extras import require
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lpball._extras import missing_extra
 from torch_lpball.cifar.classes import class_indices
 from torch_lpball.cifar.images import (
     SUFFIXES,
@@ -25,6 +24,7 @@ from torch_lpball.cifar.images import (
     to_tensor,
 )
 from torch_lpball.cifar.model import CLASSES, IMAGE_SHAPE
+from torch_lpball.core.extras import missing_extra
 
 if TYPE_CHECKING:
     from PIL.Image import Image

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lpball._extras import require
+from torch_lpball.core.extras import require
 
 if TYPE_CHECKING:
     from PIL.Image import Image

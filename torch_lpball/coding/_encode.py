@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count
+from ..core.checks import check_count
 from ..functional import project
 from . import _arguments as arguments
 from ._arguments import Array

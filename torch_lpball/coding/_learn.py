@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .._checks import check_count
-from .._extras import require
+from ..core.checks import check_count
+from ..core.extras import require
 from . import _arguments as arguments
 from ._arguments import Array
 from ._frame import Frame, lengths

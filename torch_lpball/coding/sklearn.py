@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from .._checks import check_count
-from .._extras import missing_extra
+from ..core.checks import check_count
+from ..core.extras import missing_extra
 from . import learn_dictionary, sparse_code
 from ._arguments import checked_number
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend import kernels_for
+from ..core.backend import has_kernels
 from ._sparsify import ranked_pair
 
 SCREEN_FROM = 30_000
@@ -26,7 +26,7 @@ Projection = Callable[[Tensor, float], Tensor]
 def can_screen(weights: list[Tensor]) -> bool:
     """Whether `project_screened` can take these weights, and is worth its overhead."""
     total = sum(weight.numel() for weight in weights)
-    return total >= SCREEN_FROM and all(kernels_for(weight.view(1, -1)) for weight in weights)
+    return total >= SCREEN_FROM and has_kernels() and all(weight.is_cpu for weight in weights)
 
 
 def project_screened(

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend import kernels_for
+from ..core.backend import has_kernels
 from ..cpu.threads import Spans, share_out
 
 # Linear interpolation then has the precision of float32, except for p just under 1.
@@ -30,7 +30,7 @@ def sparsify(rows: Tensor, p: float, count: int) -> Tensor:
     # Shrink as for a slightly lower threshold, or at p = 1 a tied survivor would become zero.
     lowered = thresholds * (1 - 4 * torch.finfo(rows.dtype).eps)
 
-    if rows.dtype == torch.float32 and not 0.99 < p < 1 and kernels_for(rows):
+    if rows.dtype == torch.float32 and not 0.99 < p < 1 and rows.is_cpu and has_kernels():
         return _shrink_by_table(p, rows, thresholds, lowered, counts)
     magnitudes = rows.abs()
     closeness = (lowered[:, None] / magnitudes).nan_to_num_(0).clamp_(max=1)

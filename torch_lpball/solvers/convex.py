@@ -5,23 +5,23 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.records import Solution, solved
+from .magnitudes import Magnitudes
 from .newton import find_crossing
-from .problem import Magnitudes, Start
 from .roots import convex_log_root, convex_steps
 from .rounding import norm
 from .weighted_l1 import weighted_l1
 
 
-def _exact(z: Tensor, multiplier: Tensor) -> Start:
-    multiplier = multiplier[:, 0]
-    return Start(z, multiplier, torch.zeros_like(multiplier), torch.ones_like(multiplier).bool())
+def _exact(z: Tensor, multiplier: Tensor) -> Solution:
+    return solved(z, multiplier=multiplier[:, 0])
 
 
-def l1_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Start:
+def l1_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
     return _exact(*weighted_l1(problem.a, problem.reach, problem.weight, problem.gamma, boxed))
 
 
-def smooth_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Start:
+def smooth_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
     """p > 1: Newton's method on the multiplier, in logarithms so that no power overflows."""
     a, reach, weight, p, gamma, unit = problem
     lowest, highest = p.min().item(), p.max().item()

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.records import Solution, solved
 from .limits import INSIDE, OVERSPEND
-from .problem import Magnitudes, Start
+from .magnitudes import Magnitudes
 
 
 def _largest(values: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,7 +33,7 @@ def _knapsack(gain: Tensor, weight: Tensor, gamma: Tensor) -> tuple[Tensor, Tens
         kept = kept | (fits & ((weight * fits).cumsum(1) <= slack))
 
 
-def counting_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Start:
+def counting_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
     """Keep the entries that bring the point nearest. Exact unless there are weights."""
     a, reach, weight, _, gamma, _ = problem
     top = a.amax(1, keepdim=True)
@@ -48,5 +49,4 @@ def counting_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Start:
         count = (gamma * (1 + INSIDE)).floor().long()
         kept, price = _largest(gain if boxed else a, count)
         price = price * top * top if boxed else price * price / 2
-    exact = torch.ones_like(top[:, 0], dtype=torch.bool)
-    return Start(reach * kept, price[:, 0], (gap * top * top)[:, 0], exact)
+    return solved(reach * kept, multiplier=price[:, 0], gap=(gap * top * top)[:, 0])

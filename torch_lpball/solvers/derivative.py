@@ -1,23 +1,26 @@
 """The derivative of the projection, from the optimality conditions at its result.
 
-With `z = |x|`, the free entries (neither zero nor at a bound) and the multiplier move together:
+The free entries of a group are those that are not at a bound; a lone entry is a group of one. With
+`z` their length, the groups and the multiplier move together:
 
     h * dz + c * dmultiplier = push        sum(c * dz) = room
 
 Here `c` is the gradient of the cost and `h` the curvature of the Lagrangian. The system is
 symmetric, so one solver serves both modes. Everything is made of differentiable operations
-without branches on values, which gives higher derivatives, `vmap` and compilation.
+without branches on values, which gives higher derivatives, `vmap` and compilation on any device.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 
 import torch
 from torch import Tensor
 
-from .problem import Problem
+from ..core.devices import moved, widest_float
+from ..core.records import Problem
+from .rounding import norm
 
-Slots = Sequence[Tensor | None]  # One for each of y, p, gamma, weight, lower and upper.
+INPUTS = "y", "p", "gamma", "weight", "lower", "upper"  # The fields that have a derivative.
 
 
 def _total(values: Tensor) -> Tensor:
@@ -28,47 +31,79 @@ class Linearisation:
     """The projection near the result `x` of `problem`, while the support stays the same."""
 
     def __init__(self, problem: Problem, x: Tensor) -> None:
-        self.broken = x.isnan()
-        x, y = (t.masked_fill(self.broken, 0).double() for t in (x, problem.y))
+        self.problem, self.broken = problem, x.isnan()
+        self.device, self.dtype = x.device, widest_float(x.device)
+        self.tiny = 1e8 * torch.finfo(self.dtype).tiny
+        x, y = (self._here(t.masked_fill(self.broken, 0)) for t in (x, problem.y))
+        self.p = self._here(problem.column(problem.p))
+        self.weight = x.new_ones(()) if problem.weight is None else self._here(problem.weight)
+        unit = 1 if problem.unit is None else self._here(problem.column(problem.unit))
         self.sign = torch.where(y < 0, -1.0, 1.0)
-        self.p, self.problem = problem.p[:, None], problem
-        self.weight = x.new_ones(()) if problem.weight is None else problem.weight
-        kept, moved = x != 0, x != y
-        self.capped = torch.zeros_like(kept)
+
+        capped = pinned = torch.zeros_like(self.broken)
         if problem.lower is not None and problem.upper is not None:
-            self.capped = moved & (x == torch.where(y < 0, problem.lower, problem.upper))
-        free = kept & ~self.capped
+            capped = (x != y) & (x == torch.where(y < 0, problem.lower, problem.upper))
+            pinned = problem.lower == problem.upper
+        free_x, free_y = x.masked_fill(capped, 0), y.masked_fill(capped, 0)
+        r, z, shrunk = self._length(x), self._length(free_x), self._length(free_y - free_x)
+        kept, self.free = r != 0, z != 0
+        inside = ~(shrunk != 0).any(1, keepdim=True)
+        self.capped = capped & self._per_entry(kept | inside)
+        self.shrinkage = torch.where(self.free, shrunk, 0)
         # The constraint binds where it has shrunk something that it kept.
-        self.binding = (free & moved).any(1, keepdim=True)
-        inside = ~(moved & ~self.capped).any(1, keepdim=True)
-        self.capped = self.capped & (kept | inside)
+        self.binding = (self.shrinkage != 0).any(1, keepdim=True)
 
-        z = torch.where(kept, x * self.sign, 1)
-        self.shrinkage = torch.where(free, (y - x) * self.sign, 0)
-        unit = 1 if problem.unit is None else problem.unit[:, None]
-        self.log_z = torch.where(kept, z / unit, 1).log()
+        r, safe_z = torch.where(kept, r, 1), torch.where(self.free, z, 1)
+        self.direction = free_x / self._per_entry(safe_z)
+        self.cap_share = (x - free_x) / self._per_entry(r)  # How `r` grows with each bound.
+        self.log_r = torch.where(kept, r / unit, 1).log()
         counts = kept & self.binding
-        self.power = torch.where(counts, torch.exp(self.p * torch.where(counts, self.log_z, 0)), 0)
-        self.unweighted_c = self.p * self.power / z.clamp_min(1e-300)
+        self.power = torch.where(counts, torch.exp(self.p * torch.where(counts, self.log_r, 0)), 0)
+        price = self.p * self.power / r.clamp_min(self.tiny)  # Of a longer `r`, at weight 1.
+        self.cap_price, self.unweighted_c = self.weight * price, price * (z / r)
         self.c = self.weight * self.unweighted_c
-        spending = torch.where(self.binding, _total(self.c * z * free), 1)
-        self.multiplier = _total(self.shrinkage * z) / spending.clamp_min(1e-300)
+        spending = torch.where(self.binding, _total(self.c * z), 1)
+        self.multiplier = _total(self.shrinkage * z) / spending.clamp_min(self.tiny)
 
-        # From `multiplier * c = shrinkage`, which holds for each free entry on its own.
-        h = (1 + (self.p - 1) * self.shrinkage / z).clamp(-1e300, 1e300)
-        stays_zero = (y == 0) & ~self.capped
-        follows = stays_zero & (inside | (self.weight == 0) | (self.p >= 2))
-        if problem.lower is not None and problem.upper is not None:
-            follows = follows & (problem.lower < problem.upper)
-        h = torch.where(follows & (self.p == 2), 1 + 2 * self.multiplier * self.weight / unit**2, h)
-        self.free, self.h = free | follows, h
+        # From `multiplier * c = shrinkage`, which holds for each group on its own.
+        pull = (self.shrinkage / safe_z).clamp_max(1 / self.tiny)
+        self.h = 1 + pull * (1 + (self.p - 2) * (z / r) ** 2)
+        self.cap_push = (2 - self.p) * self.shrinkage / r
+
+        # Across its direction a group follows `y` by the share that it keeps of it. A zero of `y`
+        # has no direction, and follows where that costs nothing to first order.
+        follows = kept | ((shrunk == 0) & (inside | (self.weight == 0) | (self.p >= 2)))
+        quadratic = torch.where(self.p == 2, 2 * self.weight / unit**2, 0)
+        idle_pull = self.multiplier * torch.where(kept, self.cap_price / r, quadratic)
+        share = torch.where(follows, 1 / (1 + torch.where(self.free, pull, idle_pull)), 0)
+        self.across = self._per_entry(share).masked_fill(capped | pinned, 0)
+        if problem.group == 1:
+            self.across = self.across.masked_fill(self.free, 0)
+
+    def _here(self, values: Tensor) -> Tensor:
+        return moved(values, self.device, self.dtype)
+
+    def _grouped(self, values: Tensor) -> Tensor:
+        rows, n = values.shape
+        return values.reshape(rows, n // self.problem.group, self.problem.group)
+
+    def _length(self, values: Tensor) -> Tensor:
+        return values.abs() if self.problem.group == 1 else norm(self._grouped(values))[..., 0]
+
+    def _per_group(self, values: Tensor) -> Tensor:
+        return values if self.problem.group == 1 else self._grouped(values).sum(2)
+
+    def _per_entry(self, values: Tensor) -> Tensor:
+        if self.problem.group == 1:
+            return values
+        return values[..., None].expand(-1, -1, self.problem.group).reshape(self.broken.shape)
 
     def solve(self, push: Tensor, room: Tensor | float) -> tuple[Tensor, Tensor]:
         """`dz` and `dmultiplier`. One `h` may be zero or negative, so it is never divided by."""
-        c = torch.where(self.free, self.c, 0)
+        c = self.c
         if c.shape[1] == 0:
             return c, _total(c)
-        scale = torch.where(self.binding, c.detach().amax(1, keepdim=True), 1).clamp_min(1e-300)
+        scale = torch.where(self.binding, c.detach().amax(1, keepdim=True), 1).clamp_min(self.tiny)
         c, room, push = c / scale, room / scale, torch.where(self.free, push, 0)
         place = torch.where(c > 0, self.h, math.inf).argmin(1, keepdim=True)
         pivot = (torch.arange(c.shape[1], device=c.device) == place) & self.binding
@@ -86,76 +121,51 @@ class Linearisation:
         return torch.where(pivot, dz_pivot, (push - dmultiplier * c) * inverse), dmultiplier / scale
 
     def _weight_push(self) -> Tensor:
-        """How hard each entry is pushed down for each unit of its weight."""
+        """How hard each group is pushed down for each unit of its weight."""
         weighted = self.weight > 0
         local = self.shrinkage / torch.where(weighted, self.weight, 1)
         return torch.where(weighted, local, self.multiplier * self.unweighted_c)
 
-    def pull_back(self, grad_x: Tensor, needed: Sequence[bool]) -> Slots:
-        """The vector-Jacobian product, for those of the six inputs that are `needed`."""
-        push = self.sign * grad_x.double().masked_fill(self.broken, 0)
-        dz, price = self.solve(push, 0.0)
-        grads: list[Tensor | None] = [None] * 6
-        dtype = self.problem.y.dtype
-        if needed[0]:
-            grads[0] = (self.sign * dz).masked_fill(self.broken, math.nan).to(dtype)
-        if needed[1]:
+    def _movement(self, dy: Tensor, along: Tensor, dz: Tensor) -> Tensor:
+        """How the free entries move, given `dy`, its part `along` each direction, and `dz`."""
+        sideways = dy - self.direction * self._per_entry(along)
+        return self.direction * self._per_entry(dz) + self.across * sideways
+
+    def pull_back(self, grad_x: Tensor, needed: Collection[str]) -> dict[str, Tensor]:
+        """The vector-Jacobian product, for those of the `INPUTS` that are `needed`."""
+        grad = self._here(grad_x).masked_fill(self.broken, 0)
+        along = self._per_group(self.direction * grad)
+        dz, price = self.solve(along, 0.0)
+        grads = {}
+        if "y" in needed:
+            grads["y"] = self._movement(grad, along, dz).masked_fill(self.broken, math.nan)
+        if "p" in needed:
             cost = self.weight * self.power
-            grads[1] = -((dz * self.shrinkage + price * cost) * self.log_z).sum(1)
-        if needed[2]:
-            grads[2] = price[:, 0]
-        if needed[3]:
-            grads[3] = -dz * self._weight_push() - price * self.power
-        for slot, side in ((4, -1), (5, 1)):
-            if needed[slot]:
+            grads["p"] = -((dz * self.shrinkage + price * cost) * self.log_r).sum(1)
+        if "gamma" in needed:
+            grads["gamma"] = price[:, 0]
+        if "weight" in needed:
+            grads["weight"] = -dz * self._weight_push() - price * self.power
+        for name, side in (("lower", -1), ("upper", 1)):
+            if name in needed:
+                through_r = self._per_entry(dz * self.cap_push - price * self.cap_price)
                 at_bound = self.capped & (self.sign == side)
-                grads[slot] = torch.where(at_bound, side * (push - price * self.c), 0).to(dtype)
-        return grads
+                grads[name] = torch.where(at_bound, grad + through_r * self.cap_share, 0)
+        fields = self.problem._asdict()
+        return {k: moved(g, fields[k].device, fields[k].dtype) for k, g in grads.items()}
 
-    def push_forward(self, tangents: Slots) -> Tensor:
-        """The Jacobian-vector product."""
-        zero = self.h.new_zeros(())
-        dy, dp, dgamma, dweight, dlower, dupper = (zero if t is None else t for t in tangents)
+    def push_forward(self, tangents: Mapping[str, Tensor | None]) -> Tensor:
+        """The Jacobian-vector product, for tangents of the `INPUTS`."""
+        zero, given = self.h.new_zeros(()), (tangents[name] for name in INPUTS)
+        dy, dp, dgamma, dweight, dlower, dupper = (
+            zero if tangent is None else self._here(tangent) for tangent in given
+        )
         dp, dgamma = dp[..., None], dgamma[..., None]
-        dcap = torch.where(self.capped, torch.where(self.sign < 0, -dlower, dupper).double(), 0)
-        push = self.sign * dy.double() - self.shrinkage * self.log_z * dp
+        dcap = torch.where(self.capped, torch.where(self.sign < 0, dlower, dupper), 0)
+        along, dr = self._per_group(self.direction * dy), self._per_group(self.cap_share * dcap)
+        push = along + self.cap_push * dr - self.shrinkage * self.log_r * dp
         push = push - self._weight_push() * dweight
-        dcost = self.power * (dweight + self.weight * self.log_z * dp) + self.c * dcap
+        dcost = self.power * (dweight + self.weight * self.log_r * dp) + self.cap_price * dr
         dz, _ = self.solve(push, dgamma - _total(dcost))
-        dx = self.sign * (dz + dcap)
+        dx = self._movement(dy, along, dz) + dcap
         return dx.masked_fill(self.broken, math.nan).to(self.problem.y.dtype)
-
-
-def pull_back_on_support(
-    problem: Problem, x: Tensor, grad_x: Tensor, needed: Sequence[bool]
-) -> Slots:
-    """`Linearisation.pull_back`, on the kept entries alone when that is the same and cheaper."""
-    row, column = x.nonzero(as_tuple=True)
-    sizes = torch.bincount(row, minlength=len(x))
-    if len(row) == 0 or 2 * sizes.max() > x.shape[1] or problem.p.max() >= 2 or _frees(problem):
-        return Linearisation(problem, x).pull_back(grad_x, needed)
-    slot = torch.arange(len(row), device=x.device) - (sizes.cumsum(0) - sizes)[row]
-    shape = len(x), int(sizes.max())
-
-    def pack(values: Tensor) -> Tensor:
-        return values.new_zeros(shape).index_put((row, slot), values[row, column])
-
-    def unpack(values: Tensor) -> Tensor:
-        return values.new_zeros(x.shape).index_put_((row, column), values[row, slot])
-
-    packed = Problem._make(f if f is None or f.ndim == 1 else pack(f) for f in problem)
-    linearisation = Linearisation(packed, pack(x))
-    # Zeros have a derivative only in a row that is inside; one that is not binding may be.
-    loose = (~linearisation.binding[:, 0]).nonzero()[:, 0]
-    grads = linearisation.pull_back(pack(grad_x), needed)
-    grads = [g if g is None or g.ndim == 1 else unpack(g) for g in grads]
-    if len(loose):
-        whole = Linearisation(problem.take(loose), x[loose]).pull_back(grad_x[loose], needed)
-        for grad, part in zip(grads, whole, strict=True):
-            if grad is not None and part is not None:
-                grad[loose] = part
-    return grads
-
-
-def _frees(problem: Problem) -> bool:
-    return problem.weight is not None and not problem.weight.all()

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .problem import Magnitudes
+from ..core.records import Solution, solved
+from .magnitudes import Magnitudes
 from .rounding import norm
 from .weighted_l1 import weighted_l1
 from .working_set import Live, WorkingSet
@@ -25,13 +26,6 @@ class Settings(NamedTuple):
     relative: bool = False  # Divide the residual alpha by `sum(a * z)`, where the paper has n.
 
 
-class Outcome(NamedTuple):
-    z: Tensor
-    multiplier: Tensor
-    iterations: Tensor
-    converged: Tensor
-
-
 def run_irbp(
     problem: Magnitudes,
     z: Tensor,
@@ -39,7 +33,7 @@ def run_irbp(
     settings: Settings,
     boxed: bool = False,
     callback: Callable[[int, Tensor], None] | None = None,
-) -> Outcome:
+) -> Solution:
     """Iterate from `z`, each row until its own stop. eps would underflow, hence its log."""
     n, k = z.shape[1], 0
     multipliers = torch.zeros_like(problem.gamma)
@@ -70,7 +64,9 @@ def run_irbp(
             callback(k, state.iterate())
 
     converged = torch.ones_like(iterations, dtype=torch.bool).index_fill(0, rows, False)
-    return Outcome(state.iterate(), multipliers[:, 0], iterations, converged)
+    return solved(
+        state.iterate(), multiplier=multipliers[:, 0], iterations=iterations, converged=converged
+    )
 
 
 def _linearise(live: Live) -> tuple[Tensor, Tensor]:

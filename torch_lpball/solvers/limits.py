@@ -11,6 +11,12 @@ NEIGHBOURS = 4
 EXCHANGE_GAP = 1e-4
 EXCHANGE_GAIN = 1e-9  # An exchange must win by this share of an entry's gain, so that ties stay.
 
+# With weights or a box, the default result depends on no entry more than HORIZON ranks after the
+# last kept one, in order of threshold, so another device need send no others. For that order, an
+# entry is first bounded by what MEANS times gamma would buy.
+HORIZON = 32
+MEANS = 1.001
+
 # The search for the last entry. A crossing counts if it misses the budget by less than
 # SPENDS_BUDGET. Cells narrower than FINEST_CELL of the lower root are not cut again: what they can
 # hide shrinks with the cube of their width. No good point has a multiplier OVERSHOOT times the

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .limits import PAST_FOLD
-from .problem import Magnitudes
+from .magnitudes import Magnitudes
 from .roots import Curve, upper_root
 
 _LAST_KEY = 1e300

@@ -1,10 +1,11 @@
-"""The proximal map of `lam * |x|**p`, entry by entry, in float64."""
+"""The proximal map of `lam * |x|**p`, entry by entry, on any device."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from ..core.tracing import constant
 from .roots import Curve, convex_log_root, convex_steps, upper_root
 
 _MOST_STEPS = convex_steps(1 + 2**-52)
@@ -27,8 +28,9 @@ def _ratio(a: Tensor, p: Tensor, lam: Tensor, known_p: float | None) -> Tensor:
 def proximal_map(y: Tensor, p: Tensor, lam: Tensor, known_p: float | None) -> Tensor:
     """`known_p` is `p` where that is one number, which spares the cases that do not occur."""
     regular = y.isfinite() & (y != 0)
-    a = torch.where(regular, y, 1).abs()
-    root = (a * _ratio(a.detach(), p.detach(), lam.detach(), known_p)).detach()
+    safe = torch.where(regular, y, 1)
+    a = safe.abs()
+    root = constant(a * _ratio(a.detach(), p.detach(), lam.detach(), known_p))
     kept = regular & (root > 0)
 
     # Newton's steps from the root do not move it, but carry its first and second derivatives.
@@ -36,7 +38,7 @@ def proximal_map(y: Tensor, p: Tensor, lam: Tensor, known_p: float | None) -> Te
     for _ in range(2):
         shrinkage = kept_lam * p * z ** (p - 1)
         step = (z + shrinkage - a) / (1 + (p - 1) * shrinkage / z)
-        z = z - (step - step.detach()).nan_to_num(0)
-    slope_at_zero = torch.where(p == 2, 1 / (1 + 2 * lam), ((p > 2) | (lam == 0)).double())
+        z = z - (step - constant(step)).nan_to_num(0)
+    slope_at_zero = torch.where(p == 2, 1 / (1 + 2 * lam), ((p > 2) | (lam == 0)).to(a.dtype))
     irregular = torch.where(y == 0, torch.where(y == 0, y, 0) * slope_at_zero, y)
-    return torch.where(regular, torch.where(kept, z * y.sign(), 0), irregular)
+    return torch.where(regular, torch.where(kept, z * safe.sgn(), 0), irregular)

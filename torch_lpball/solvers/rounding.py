@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..core.devices import widest_float
+from ..core.tracing import constant
 from .limits import OVERSPEND
-from .problem import Magnitudes
+from .magnitudes import Magnitudes
 
 
 def norm(values: Tensor) -> Tensor:
@@ -19,12 +21,17 @@ def round_towards_zero(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast to `dtype` so that no magnitude grows. Derivatives pass as through a plain cast."""
     if values.dtype == dtype:
         return values
+    if not values.is_floating_point():
+        values = values.to(widest_float(values.device))
+    if torch.promote_types(values.dtype, dtype) == dtype:
+        return values.to(dtype)
     # By arithmetic, not by casting there and back: a compiler may drop that pair of casts.
     info = torch.finfo(dtype)
-    values = values.double().clamp(-info.max, info.max)
-    size = values.detach().abs().clamp_min(info.tiny)
-    last_place = size / size.frexp().mantissa * (info.eps / 2)
-    excess = values.detach() - (values.detach() / last_place).trunc() * last_place
+    values = values.to(torch.promote_types(values.dtype, torch.float32)).clamp(-info.max, info.max)
+    fixed = constant(values)
+    size = fixed.abs().clamp_min(info.tiny)
+    last_place = size / (2 * size.frexp().mantissa) * info.eps
+    excess = fixed - (fixed / last_place).trunc() * last_place
     return torch.where(excess == 0, values, values - excess).to(dtype)
 
 

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.records import Solution, solved
 from .last_entry import Choice, Support, choose_last
 from .limits import EXCHANGE_GAIN, EXCHANGE_GAP, NEIGHBOURS
+from .magnitudes import Magnitudes
 from .pool import Pool, build_pool, sweep
-from .problem import Magnitudes, Start
 from .roots import Curve, upper_root
 
 
@@ -96,7 +97,7 @@ def _exchange(
     return best, leaving, last
 
 
-def dual_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Start:
+def dual_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
     """The nearest point on the plain ball, and a point close to it with weights or a box."""
     curve, top = Curve.of(problem.p), problem.a.amax(1, keepdim=True)
     pool, places, limit = _leading_entries(build_pool(problem, curve, top, boxed), curve)
@@ -132,4 +133,5 @@ def dual_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Start:
 
     stationary = _support(pool, curve, rank, leaving, last).is_stationary(choice)[:, 0]
     multiplier = choice.multiplier / curve.p * top / problem.gamma * top
-    return Start(z, multiplier[:, 0], (gap * top * top)[:, 0], stationary | plain)
+    gap = (gap * top * top)[:, 0]
+    return solved(z, multiplier=multiplier[:, 0], gap=gap, converged=stationary | plain)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .problem import Magnitudes
+from .magnitudes import Magnitudes
 
 _FIRST_WIDTH = 32
 
