@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from emulated import can_emulate, emulated_device
 from hypothesis import settings
 
 import torch_lpball
@@ -23,6 +24,15 @@ def _seeded():
 def each_backend(request):
     with torch_lpball.backend(request.param):
         yield
+
+
+@pytest.fixture(params=[True, False], ids=["float64", "no float64"])
+def device(request):
+    """The emulated second device, with float64 and without."""
+    if not can_emulate():
+        pytest.skip("this torch cannot set up a device from Python")
+    with emulated_device(float64=request.param) as emulated:
+        yield emulated
 
 
 @pytest.fixture

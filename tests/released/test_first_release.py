@@ -119,7 +119,8 @@ def test_a_stored_solution():
 
 
 def test_a_pickled_attack_result():
-    adversarial, success, cost, _ = result = unpickled("attack")
+    result = unpickled("attack")
+    adversarial, success, cost = result.adversarial, result.success, result.cost
     assert type(result) is AttackResult
     assert success.tolist() == (adversarial.argmax(1) != Y.argmax(1)).tolist() == [True, False]
     torch.testing.assert_close(cost.float(), torch_lpball.lp_cost(adversarial - Y, 0.5))

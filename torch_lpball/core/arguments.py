@@ -25,7 +25,7 @@ from .devices import like_input, moved, to_host
 from .layout import Dims, Layout
 from .max_norm import solve_within_norm
 from .operator import solve_with_derivatives
-from .records import Problem, Solution
+from .records import REPORTS, Problem, Solution
 from .tracing import is_concrete
 
 
@@ -119,7 +119,7 @@ def _solve(
 
 def restored(solution: Solution, layout: Layout, y: Any) -> Solution:
     """The solution of the rows, with the type and the shapes that go with `y`."""
-    reports = {name: getattr(solution, name) for name in Solution._fields if name != "x"}
+    reports = {name: getattr(solution, name) for name in REPORTS}
     if isinstance(y, Tensor) and not y.is_cpu:  # It may become float32, and must stay a bound.
         reports["gap"] = solution.gap * (1 + torch.finfo(torch.float32).eps)
     shaped = {name: like_input(r.reshape(layout.batch_shape), y) for name, r in reports.items()}

@@ -20,15 +20,19 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+def host_of(values: Tensor) -> str:
+    """Where the numbers that go with `values` are kept: the CPU, unless there are none."""
+    return "meta" if values.is_meta else "cpu"
+
+
 def to_host(values: Tensor) -> Tensor:
-    """`values` on the CPU. A meta tensor has nothing to send, and stays."""
-    return values if values.is_cpu or values.is_meta else moved(values, "cpu", values.dtype)
+    return values if values.is_cpu else moved(values, host_of(values), values.dtype)
 
 
 def moved(values: Tensor, device: torch.device | str, dtype: torch.dtype) -> Tensor:
     """`values.to(device, dtype)`, converted on the host, and without the copies of `expand`."""
-    if values.device == torch.device(device):
-        return values.to(dtype)
+    if values.is_cpu if device == "cpu" else values.device == torch.device(device):
+        return values if values.dtype == dtype else values.to(dtype)
     once = values[tuple(slice(None if stride else 1) for stride in values.stride())]
     once = once.to(dtype).to(device) if values.is_cpu else once.to(device).to(dtype)
     return once.expand(values.shape)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .checks import check_broadcast
-from .devices import to_host
+from .devices import host_of, moved
 from .records import PerRow
 
 Dims = int | Sequence[int] | None
@@ -37,7 +37,7 @@ class Layout:
     """
 
     def __init__(self, y: Tensor, dim: Dims, group_dim: Dims = None) -> None:
-        self.shape, self.is_complex = tuple(y.shape), y.is_complex()
+        self.shape, self.is_complex, self._host = tuple(y.shape), y.is_complex(), host_of(y)
         ball = sorted_dims(dim, y.ndim, "dim")
         self._in_group = [] if group_dim is None else sorted_dims(group_dim, y.ndim, "group_dim")
         if any(d not in ball for d in self._in_group):
@@ -95,7 +95,7 @@ class Layout:
         """A number as it is, or one float64 for each row from a tensor that fits the batch."""
         if not isinstance(value, Tensor):
             return value
-        values = to_host(value).double()
+        values = moved(value, self._host, torch.float64)
         if values.ndim == 0:
             return values.expand(self.rows)
         if values.shape != self.batch_shape:

@@ -1,6 +1,7 @@
 """The order in which entries would enter a row's support, found with a few large operations."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,11 +28,13 @@ class Ranking:
         self._weight = None
         if problem.weight is not None:
             self._weight = moved(problem.weight, problem.y.device, dtype)
-        self.keys = self._keys(1 + slack).nan_to_num(math.inf, math.inf)
+        self.keys = self._keys(1 + slack)
 
     def summary(self) -> dict[str, Tensor]:
         """Columns that tell whether a row is finite, is inside, and has valid arguments."""
-        problem, costs = self._problem, (self._reach**self._p).masked_fill(self._reach == 0, 0)
+        problem, costs = self._problem, self._reach**self._p
+        if isinstance(self._p, Tensor) or self._p == 0:
+            costs = costs.masked_fill_(self._reach == 0, 0)
         costs = costs if self._weight is None else costs * self._weight
         found = {"top": self._size.amax(1), "cost": costs.sum(1)}
         if problem.lower is not None and problem.upper is not None:
@@ -41,25 +44,31 @@ class Ranking:
         return {name: values[:, None] for name, values in found.items()}
 
     def _keys(self, raised: float) -> Tensor:
-        problem, size, p, tiny = self._problem, self._size, self._p, self._info.tiny
+        problem, keys, p, tiny = self._problem, self._size, self._p, self._info.tiny
         if problem.is_plain and problem.group == 1:
-            return size
-        keys = size
+            return keys
+        weight = None if self._weight is None else self._weight.clamp_max(self._info.max)
         if not problem.is_plain:
+            best = entry_ratio(p)
+            ratio = self._reach.clamp_max(self._affordable(weight, raised)) / keys
+            ratio = ratio.clamp_min_(tiny).clamp_max_(best)
+            share = threshold(ratio, p) * (raised**2 / threshold(best, p))
+            keys = keys * (share ** (1 / (2 - p))).clamp_max_(1)
+        if weight is not None:
+            keys = keys * weight ** (1 / (p - 2))
+        if weight is not None or problem.group > 1:
+            keys = (keys * raised + tiny).nan_to_num_(math.inf, math.inf)
+        return keys.masked_fill_(self._reach == 0, 0)
+
+    def _affordable(self, weight: Tensor | None, raised: float) -> Any:
+        """The magnitude that a little more than the whole budget would buy."""
+        problem, tiny = self._problem, self._info.tiny
+        if weight is not None:
             gamma = self._per_row(problem.gamma) * (MEANS * raised)
-            weight = size.new_ones(()) if self._weight is None else self._weight
-            weight = weight.clamp_max(self._info.max)
-            affordable = (gamma / weight + tiny) ** (1 / (p + tiny))
-            # An entry's threshold is `(size - z / 2) * z**(1 - p) / weight`, at its best `z`.
-            best = 2 * (1 - p) / (2 - p)
-            ratio = (self._reach.fmin(affordable) / size).clamp_min(tiny)
-            loss = (2 - ratio) * ratio ** (1 - p) * (raised**2 / ((2 - best) * best ** (1 - p)))
-            keys = torch.where(ratio < best, size * loss ** (1 / (2 - p)) + tiny, size)
-            if self._weight is not None:
-                keys = keys * weight ** (1 / (p - 2))
-        if self._weight is not None or problem.group > 1:
-            keys = keys * raised + tiny
-        return keys.masked_fill(self._reach == 0, 0)
+            return (gamma / weight + tiny).nan_to_num_(math.inf, math.inf) ** (1 / (self._p + tiny))
+        gamma, p = problem.column(problem.gamma), problem.column(problem.p)
+        most = ((gamma * (MEANS * raised)) ** (1 / p))[:, 0]
+        return self._per_row(most if most.min() < most.max() else most[0].item())
 
     def _magnitudes(self, values: Tensor) -> Tensor:
         values = values.to(self._dtype)
@@ -72,11 +81,21 @@ class Ranking:
         return values if values < self._info.max / 2 else math.inf
 
 
+def entry_ratio(p: Any) -> Any:
+    """The share of its magnitude that an entry keeps at its own threshold."""
+    return 2 * (1 - p) / (2 - p)
+
+
+def threshold(ratio: Any, p: Any) -> Any:
+    """The multiplier at which an entry of magnitude 1 is as good at `ratio` as at zero."""
+    return (1 - 0.5 * ratio) * ratio ** (1 - p)
+
+
 def leading_places(keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The places of each row's `count` largest keys, in order, and the least of those keys."""
     n = keys.shape[1]
     cut = keys.topk(count).values[:, -1:]
     # Of keys that tie at the cut the first must be taken, which `topk` does not promise.
-    place = torch.arange(n, device=keys.device)
-    turn = torch.where(keys == cut, place, torch.where(keys > cut, -1, n))
+    turn = torch.arange(n, device=keys.device).expand(keys.shape)
+    turn = turn.masked_fill(keys > cut, -1).masked_fill_(keys < cut, n)
     return turn.topk(count, largest=False, sorted=False).indices.sort().values, cut

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .devices import host_of
+
 PerRow = float | Tensor  # One number for all rows, or a float64 tensor on the host with one each.
 
 
@@ -40,7 +42,7 @@ class Problem(NamedTuple):
     def column(self, values: PerRow) -> Tensor:
         """`p`, `gamma` or `unit` as a float64 column with a number for each row."""
         if not isinstance(values, Tensor):
-            values = torch.full((), values, dtype=torch.float64, device="cpu")
+            values = torch.full((), values, dtype=torch.float64, device=host_of(self.y))
         return values.expand(self.y.shape[0])[:, None]
 
     def clipped(self) -> Tensor:
@@ -84,6 +86,8 @@ class Solution(NamedTuple):
     converged: Tensor
     gap: Tensor
 
+
+REPORTS = Solution._fields[1:]
 
 # Pickles, and the allow-lists of `torch.load`, know the class by this module's released name.
 Solution.__module__ = "torch_lpball._solution"
