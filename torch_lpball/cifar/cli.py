@@ -1,53 +1,5 @@
-"""The `lpball-attack` command: whatever goes wrong becomes one line and an exit status."""
+"""The entry point that installs of release 0.1.0 call for `lpball-attack`."""
 
-import io
-import signal
-import sys
-import textwrap
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from torch_lpball.command.cli import main
 
-import torch
-
-from torch_lpball.cifar.command.options import parse
-from torch_lpball.core.extras import require
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a class name's letters.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        options = parse(argv)
-        for module in ("PIL", "matplotlib", "tqdm", "filelock"):
-            require(module, "attacks")
-        from torch_lpball.cifar.command.runner import run  # Imports those extras.
-
-        with _terminating_as_interrupt():
-            run(options)
-    except KeyboardInterrupt:
-        return _fail("interrupted", 130)
-    except (MemoryError, torch.OutOfMemoryError):
-        return _fail("error: out of memory; lower --batch-size", 1)
-    except (ValueError, OSError, ModuleNotFoundError) as error:
-        return _fail(f"error: {error}", 2)
-    return 0
-
-
-def _fail(message: str, status: int) -> int:
-    print(f"lpball-attack: {textwrap.shorten(message, 600)}", file=sys.stderr)
-    return status
-
-
-@contextmanager
-def _terminating_as_interrupt() -> Iterator[None]:
-    """Save the results when a scheduler or `torchrun` ends the process, as for Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+__all__ = ["main"]

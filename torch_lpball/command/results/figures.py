@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from torch import Tensor
 
-from torch_lpball.cifar.command.records import Record, Settings
-from torch_lpball.cifar.command.reports import describe_attack
-from torch_lpball.cifar.command.run_folder import replacing
+from torch_lpball.command.results.records import Record, Settings
+from torch_lpball.command.results.reports import describe_attack
+from torch_lpball.command.results.run_folder import replacing
 
 
 def draw_examples(

@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
-from torch_lpball.cifar.images import UnreadableImageError, encode_png, read_image, to_tensor
+from torch_lpball.command.data.images import UnreadableImageError, encode_png, read_image, to_tensor
 
 
 def palette_image():

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, astuple, fields
 from pathlib import Path
 
-from torch_lpball.cifar.command.records import FORMAT_VERSION, Record, Settings
-from torch_lpball.cifar.command.run_folder import replacing
+from torch_lpball.command.results.records import FORMAT_VERSION, Record, Settings
+from torch_lpball.command.results.run_folder import replacing
 
 Summary = Mapping[str, float | None]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from torch_lpball.cifar.cli import main
-from torch_lpball.cifar.command import runner
+from torch_lpball.command import runner
+from torch_lpball.command.cli import main
 
 TOY_MODEL = """
 import torch

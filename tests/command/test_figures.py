@@ -1,7 +1,7 @@
 import pytest
 
-from torch_lpball.cifar.command.figures import robustness_curve
-from torch_lpball.cifar.command.records import Record
+from torch_lpball.command.results.figures import robustness_curve
+from torch_lpball.command.results.records import Record
 
 
 def test_the_curve_counts_successes_at_their_cost_and_failures_never():

@@ -5,8 +5,6 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from torch_lpball.cifar.model import CLASSES
-
 _MAX_FILE_BYTES = 16_000_000
 
 
@@ -26,31 +24,16 @@ def read_class_names(path: Path) -> list[str]:
     return [line.strip() for line in text.splitlines() if line.strip()]
 
 
-def infer_class_names(folders: Collection[str], outputs: int) -> list[str]:
-    """Name a model's outputs from the class folders, where that leaves no doubt."""
-    if outputs == len(CLASSES) and all(_comparable(name) in CLASSES for name in folders):
-        return list(CLASSES)
-    if all(name.isdecimal() for name in folders):
-        return [str(index) for index in range(outputs)]
-    if len(folders) == outputs:
-        return sorted(folders)  # As torchvision's ImageFolder numbers them.
-    raise ValueError(
-        f"the model has {outputs} outputs and the data has {len(folders)} classes, so their order "
-        "is unknown; list the model's classes in a file for --classes, or name each class folder "
-        "by its index"
-    )
-
-
 def class_indices(names: Collection[str], classes: Sequence[str], source: str) -> dict[str, int]:
     """Look names up in `classes`: exactly, else ignoring case, else as an index."""
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for index, name in enumerate(classes):
         exact.setdefault(name, []).append(index)
-        loose.setdefault(_comparable(name), []).append(index)
+        loose.setdefault(comparable(name), []).append(index)
 
     def look_up(name: str) -> int:
-        matches = exact.get(name) or loose.get(_comparable(name), [])
+        matches = exact.get(name) or loose.get(comparable(name), [])
         if len(matches) > 1:
             raise ValueError(f"{source} {name!r} names the classes {matches}; use one index")
         if matches:
@@ -66,6 +49,7 @@ def class_indices(names: Collection[str], classes: Sequence[str], source: str) -
     return {name: look_up(name) for name in names}
 
 
-def _comparable(name: str) -> str:
+def comparable(name: str) -> str:
+    """The form in which two spellings of a name are equal."""
     # macOS decomposes the accents in file names, and pasted text has no-break spaces.
     return unicodedata.normalize("NFKC", name).strip().casefold()

@@ -1,7 +1,8 @@
 import pytest
 
 from torch_lpball.cifar import CLASSES
-from torch_lpball.cifar.classes import class_indices, infer_class_names, read_class_names
+from torch_lpball.command.data.class_names import class_indices, read_class_names
+from torch_lpball.command.data.mapping import infer_class_names
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -11,7 +11,7 @@ from PIL import Image
 
 from torch_lpball import attacks
 from torch_lpball.cifar import load_dataset, load_model
-from torch_lpball.cifar.cli import main
+from torch_lpball.command.cli import main
 
 
 def pixels(path):

@@ -7,8 +7,8 @@ import torch
 from filelock import FileLock
 
 from torch_lpball import attacks
-from torch_lpball.cifar.command.records import Record, Settings
-from torch_lpball.cifar.command.run_folder import RunFolder
+from torch_lpball.command.results.records import Record, Settings
+from torch_lpball.command.results.run_folder import RunFolder
 
 
 def contents(folder):

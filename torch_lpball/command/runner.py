@@ -8,12 +8,12 @@ from contextlib import ExitStack
 
 from tqdm import tqdm
 
-from torch_lpball.cifar.command import figures, reports
-from torch_lpball.cifar.command.experiment import Experiment, prepare
-from torch_lpball.cifar.command.ranks import Ranks, joined
-from torch_lpball.cifar.command.records import IN_TARGET_CLASS, Outcome, summarise
-from torch_lpball.cifar.command.run_folder import CSV, CURVE, EXAMPLES, JSON, RunFolder
-from torch_lpball.cifar.images import read_image, to_tensor
+from torch_lpball.command.data.images import read_image, to_tensor
+from torch_lpball.command.experiment import Experiment, prepare
+from torch_lpball.command.ranks import Ranks, joined
+from torch_lpball.command.results import figures, reports
+from torch_lpball.command.results.records import IN_TARGET_CLASS, Outcome, summarise
+from torch_lpball.command.results.run_folder import CSV, CURVE, EXAMPLES, JSON, RunFolder
 
 _EXAMPLES_SHOWN = 8
 

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 from filelock import FileLock, Timeout
 
-from torch_lpball.cifar.command.records import FORMAT_VERSION, Outcome, Record, Settings
+from torch_lpball.command.results.records import FORMAT_VERSION, Outcome, Record, Settings
 
 SETTINGS, JOURNAL = "run.json", "journal.jsonl"
 JSON, CSV, EXAMPLES, CURVE = "results.json", "results.csv", "examples.png", "curve.png"

@@ -10,13 +10,21 @@ import torch
 from torch import Tensor
 
 from torch_lpball import attacks
-from torch_lpball.cifar.classes import class_indices, infer_class_names, read_class_names
-from torch_lpball.cifar.command.options import MAX_SIDE
-from torch_lpball.cifar.command.records import IN_TARGET_CLASS, Outcome, Record, Settings, png_path
-from torch_lpball.cifar.command.victim import blaming, load_victim, normalising
-from torch_lpball.cifar.datasets import Sample, fingerprint, list_samples
-from torch_lpball.cifar.images import UnreadableImageError, encode_png, to_tensor
+from torch_lpball.cifar.datasets import list_samples
 from torch_lpball.cifar.model import CLASSES
+from torch_lpball.command.data.class_names import class_indices, read_class_names
+from torch_lpball.command.data.images import UnreadableImageError, encode_png, to_tensor
+from torch_lpball.command.data.mapping import infer_class_names
+from torch_lpball.command.data.samples import Sample, fingerprint
+from torch_lpball.command.models.victim import blaming, load_victim, normalising
+from torch_lpball.command.options import MAX_SIDE
+from torch_lpball.command.results.records import (
+    IN_TARGET_CLASS,
+    Outcome,
+    Record,
+    Settings,
+    png_path,
+)
 
 
 @dataclass(frozen=True)

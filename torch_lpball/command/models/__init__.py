@@ -1,0 +1,1 @@
+"""The ways to name the model under attack."""

@@ -1,0 +1,1 @@
+"""What a run stores, prints and draws."""
