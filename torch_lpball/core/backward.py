@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,48 +17,57 @@ def pull_back(
 ) -> dict[str, Tensor]:
     """The vector-Jacobian product, for the fields of the problem that are `needed`."""
     # Looking for the support would make another device wait, and hide from a higher derivative.
-    if x.is_cpu and not torch.is_grad_enabled() and is_concrete(x, grad_x) and _zeros_stay(problem):
-        row, column = x.nonzero(as_tuple=True)
-        sizes = torch.bincount(row, minlength=len(x))
-        if len(row) and 2 * sizes.max() <= x.shape[1]:
-            return _on_support(problem, x, grad_x, needed, row, column, sizes)
-    return Linearisation(problem, x).pull_back(grad_x, needed)
+    on_host = x.is_cpu and not torch.is_grad_enabled() and is_concrete(x, grad_x)
+    support = _Support(x, problem.group) if on_host and _zeros_stay(problem) else None
+    if support is None or not 0 < 2 * support.width * problem.group <= x.shape[1]:
+        return Linearisation(problem, x).pull_back(grad_x, needed)
+
+    packed = Linearisation(problem.map_rows(support.pack), support.pack(x))
+    found = packed.pull_back(support.pack(grad_x), needed)
+    grads = {name: support.unpack(grad) for name, grad in found.items()}
+    if not packed.binding.all():  # In a row that is inside, the zeros follow `y` too.
+        loose = (~packed.binding[:, 0]).nonzero()[:, 0]
+        inside = loose[(problem.take(loose).clipped() == x[loose]).all(1)]
+        whole = Linearisation(problem.take(inside), x[inside]).pull_back(grad_x[inside], needed)
+        for name, grad in whole.items():
+            grads[name][inside] = grad
+    return grads
 
 
 def _zeros_stay(problem: Problem) -> bool:
-    """Whether a zero of the result has no derivative, in any row that is outside the ball."""
-    if problem.group > 1 or problem.y.numel() == 0 or extreme(problem.p, "max") >= 2:
+    """Whether a dropped group has no derivative, in any row that is outside the ball."""
+    if problem.y.numel() == 0 or extreme(problem.p, "max") >= 2:
         return False
     return problem.weight is None or extreme(problem.weight, "min") > 0
 
 
-def _on_support(
-    problem: Problem,
-    x: Tensor,
-    grad_x: Tensor,
-    needed: Collection[str],
-    row: Tensor,
-    column: Tensor,
-    sizes: Tensor,
-) -> dict[str, Tensor]:
-    slot = torch.arange(len(row), device=x.device) - (sizes.cumsum(0) - sizes)[row]
-    shape = len(x), int(sizes.max())
+class _Support:
+    """The kept groups of each row, moved to the front of rows that are `width` groups long.
 
-    def pack(values: Tensor) -> Tensor:
-        if values.ndim == 1:
+    It works in NumPy, which finds them several times faster than torch does, and wakes no threads.
+    """
+
+    def __init__(self, x: Tensor, group: int) -> None:
+        self._rows, self._groups = len(x), x.shape[1] // group
+        kept = np.flatnonzero(x.numpy(force=True) != 0) // group
+        kept = kept[np.diff(kept, prepend=-1) > 0]
+        self._row, self._column = np.divmod(kept, self._groups)
+        sizes = np.bincount(self._row, minlength=self._rows)
+        self._slot = np.arange(len(kept)) - (sizes.cumsum() - sizes)[self._row]
+        self.width = int(sizes.max())
+
+    def pack(self, values: Tensor) -> Tensor:
+        return self._move(values, self._groups, self._column, self.width, self._slot)
+
+    def unpack(self, values: Tensor) -> Tensor:
+        return self._move(values, self.width, self._slot, self._groups, self._column)
+
+    def _move(
+        self, values: Tensor, width: int, places: np.ndarray, new_width: int, new_places: np.ndarray
+    ) -> Tensor:
+        if values.ndim == 1:  # One number for each row.
             return values
-        return values.new_zeros(shape).index_put((row, slot), values[row, column])
-
-    def unpack(values: Tensor) -> Tensor:
-        if values.ndim == 1:
-            return values
-        return values.new_zeros(x.shape).index_put_((row, column), values[row, slot])
-
-    packed = Linearisation(problem.map_rows(pack), pack(x))
-    grads = {name: unpack(grad) for name, grad in packed.pull_back(pack(grad_x), needed).items()}
-    loose = (~packed.binding[:, 0]).nonzero()[:, 0]  # These rows may be inside.
-    if len(loose):
-        whole = Linearisation(problem.take(loose), x[loose]).pull_back(grad_x[loose], needed)
-        for name, grad in whole.items():
-            grads[name][loose] = grad
-    return grads
+        source = values.numpy(force=True).reshape(self._rows, width, -1)
+        target = np.zeros((self._rows, new_width, source.shape[2]), source.dtype)
+        target[self._row, new_places] = source[self._row, places]
+        return torch.from_numpy(target.reshape(self._rows, -1))
