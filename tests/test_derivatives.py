@@ -152,3 +152,30 @@ def test_prox_and_lp_cost(p):
     y = leaf([3.0, -2.2, 0.3])
     check_all_modes(prox, y, leaf(p), leaf(0.8))
     check_all_modes(lambda y, p, w: lp_cost(y, p, weight=w), y, leaf(p), leaf([1.0, 2.0, 0.5]))
+
+
+@pytest.mark.parametrize("p", [0, 0.5, 1, 2, 3])
+def test_groups_in_a_box(p):
+    def function(y, gamma, weight, lower, upper, p=p):
+        options = {"weight": weight, "lower": lower, "upper": upper}
+        return project(y, p, gamma, dim=(1, 2), group_dim=2, **options)
+
+    y = torch.tensor([[1.3, -0.45, 0.2], [-0.9, 0.8, 1.1], [0.9, 0.0, 0.3], [0.02, -0.01, 0.03]])
+    y = leaf(torch.stack([y, -0.9 * y, y]))
+    bounds = leaf(-0.5 + 0.05 * torch.rand(4, 3)), leaf(0.4 + 0.05 * torch.rand(4, 3))
+    gamma, weight = leaf([2.6 * 0.6**p, 2.4 * 0.6**p, 50.0]), leaf(0.95 + 0.1 * torch.rand(4, 1))
+    x = function(y, gamma, weight, *bounds)
+    capped = (x == bounds[0]) | (x == bounds[1])
+    assert p == 0 or (capped.any(2) & ((x != y) & ~capped).any(2)).any()
+    check_all_modes(function, y, gamma, weight, *bounds, *[leaf(p)] * (p not in (0, 1)))
+
+
+def test_the_sparse_backward_pass_with_groups():
+    y = torch.randn(3, 12, 2)
+    y[2] = 0
+    inputs = leaf(y), leaf([2.5, 3.1, 1.0]), leaf(0.5 + torch.rand(12, 1))
+
+    def function(y, gamma, weight):
+        return project(y, 0.5, gamma, dim=(1, 2), group_dim=2, weight=weight)
+
+    assert gradcheck(function, inputs, fast_mode=True)

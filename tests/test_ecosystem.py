@@ -16,6 +16,8 @@ CALLS = {
     "plain": lambda y, g: project(y, 0.5, g),
     "box": lambda y, g: project(y, 0.7, g, dim=(0, 1), weight=2.0, lower=-0.5, upper=0.4),
     "groups": lambda y, g: project(y, 0.5, max_norm=g, dim=None, group_dim=0),
+    "groups in a box": lambda y, g: project(y, 0.5, g, dim=None, group_dim=0, upper=0.7),
+    "exact": lambda y, g: project(y, 0.5, g, lower=-0.6, exact=True),
     "convex": lambda y, g: project(y, 3, max_norm=g / 4) + project(y, torch.inf, max_norm=g / 4),
     "solve": lambda y, g: solve(y, 0.5, g).x,
     "others": lambda y, g: prox(y, 0.5, g / 9) + lp_cost(y, 0.5)[:, None],
@@ -59,6 +61,27 @@ def test_export_survives_saving_and_another_batch_size():
     torch.export.save(torch.export.export(model, (torch.randn(3, 5),), dynamic_shapes=shapes), file)
     y = torch.randn(7, 5)
     torch.testing.assert_close(torch.export.load(file).module()(y), model(y))
+
+
+@pytest.mark.parametrize(
+    ("call", "dtype"),
+    [
+        (CALLS["groups"], torch.float32),
+        (CALLS["groups in a box"], torch.bfloat16),
+        (CALLS["convex"], torch.float32),
+        (CALLS["others"], torch.float32),
+    ],
+)
+def test_gradients_survive_the_decomposition_of_an_exported_program(call, dtype):
+    class Layer(torch.nn.Module):
+        def forward(self, y, gamma):
+            return call(y, gamma)
+
+    y, gamma = torch.randn(4, 8).to(dtype), torch.tensor(2.5)
+    decomposed = torch.export.export(Layer(), (y, gamma)).run_decompositions().module()
+    expected = value_and_grads(call, y, gamma)
+    assert all(grad.any() for grad in expected[1])
+    torch.testing.assert_close(value_and_grads(decomposed, y, gamma), expected)
 
 
 def test_forward_mode_through_an_exported_program_is_refused_rather_than_zero():

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 from reference import cost, exhaustive, objective
@@ -153,3 +154,31 @@ def test_groups_keep_the_promises(dtype):
     assert (cost(x.double().norm(dim=2), 0.5) <= 5 * (1 + 1e-12)).all()
     assert torch.equal(project(x, 0.5, 5.0, **options), x)
     assert torch.equal((x == 0).all(2), (x == 0).any(2))
+
+
+@pytest.mark.parametrize("p", [50, 1e3, 1e6])
+@pytest.mark.parametrize("size", [3, 200])
+def test_groups_stay_in_the_ball_where_a_large_p_magnifies_rounding(p, size):
+    y, options = doubles(30, 4, size), {"dim": (1, 2), "group_dim": 2}
+    x = project(y, p, 1.0, **options)
+    spent = (np.square(x.numpy().astype(np.longdouble)).sum(2) ** (p / 2)).sum(1)
+    assert (spent <= 1 + 1e-12).all()
+    assert (cost(x.norm(dim=2), p) <= 1 + 1e-12).all()
+    assert (spent > 1 - 1e-7).all()
+    assert torch.equal(project(x, p, 1.0, **options), x)
+
+
+def test_groups_from_the_papers_start_with_a_generator():
+    y, generator = doubles(2, 3, 9), torch.Generator().manual_seed(1)
+    found = solve(y, 0.5, 1, dim=(1, 2), group_dim=1, init="paper", generator=generator)
+    norms = solve(y.norm(dim=1), 0.5, 1, init="paper", generator=generator.manual_seed(1))
+    torch.testing.assert_close(found.x.norm(dim=1), norms.x)
+
+
+def test_infinite_p_bounds_each_group_in_its_box():
+    y = torch.tensor([[3.0, 4.0], [0.3, -0.1], [9.0, 0.1]], dtype=torch.float64)
+    x = project(
+        y, math.inf, max_norm=1, dim=None, group_dim=1, upper=torch.tensor([0.28, 5]).double()
+    )
+    expected = [[0.28, 0.96], [0.28, -0.1], [0.28, 0.1]]
+    torch.testing.assert_close(x, torch.tensor(expected).double())

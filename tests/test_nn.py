@@ -100,3 +100,37 @@ def test_as_a_parametrization():
 def test_bad_arguments_are_refused_at_construction(options, message):
     with pytest.raises(ValueError, match=message):
         LpBall(**options)
+
+
+@pytest.mark.parametrize("size", [9.0, torch.tensor(9.0)])
+@pytest.mark.parametrize("strict", [True, False])
+def test_a_gamma_and_a_max_norm_are_not_loaded_as_each_other(size, strict):
+    def layer(name, value):
+        options = {name: value, "learn_gamma": isinstance(size, float)}
+        return torch.nn.Sequential(LpBall(0.5, **options))
+
+    for saved, other in (("gamma", "max_norm"), ("max_norm", "gamma")):
+        state, same, wrong = (
+            layer(saved, size).state_dict(),
+            layer(saved, size / 3),
+            layer(other, size / 3),
+        )
+        same.load_state_dict(state, strict=strict)
+        with pytest.raises(
+            ValueError, match=f"saved by a layer with {saved}, and this one has {other}"
+        ):
+            wrong.load_state_dict(state, strict=strict)
+        assert [getattr(same[0], saved).item(), getattr(wrong[0], other).item()] == pytest.approx(
+            [9, 3]
+        )
+
+
+def test_a_state_dict_that_has_lost_its_metadata():
+    by_gamma, by_norm = (
+        LpBall(0.5, 9.0, learn_gamma=True),
+        LpBall(0.5, max_norm=2, learn_gamma=True),
+    )
+    with pytest.raises(ValueError, match="saved by a layer with max_norm"):
+        by_gamma.load_state_dict(dict(by_norm.state_dict()))
+    with pytest.warns(RuntimeWarning, match="log_budget is loaded as a max_norm"):
+        by_norm.load_state_dict(dict(by_gamma.state_dict()))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .core.arguments import Ball
-from .core.checks import Operand, as_operand
+from .core.checks import Operand, as_operand, check_entries
 from .core.layout import Dims
 from .core.warn import warn
 from .functional import Init, project
@@ -61,7 +61,7 @@ class LpBall(nn.Module):
         learn_p: bool = False,
     ) -> None:
         super().__init__()
-        Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim, init, exact).check()
+        Ball(p, gamma, max_norm, dim, weight, lower, upper, group_dim, init, exact).checked()
         if learn_gamma and not isinstance(p, Tensor) and np.all(p == 0):
             raise ValueError(
                 "learn_gamma needs p > 0: at p=0, gamma is a count and has no gradient"
@@ -83,6 +83,9 @@ class LpBall(nn.Module):
             self._keep("fixed_p", p, "p")
         for name, value in (("weight", weight), ("lower", lower), ("upper", upper), ("init", init)):
             self._keep(name, value, name)
+        # Plain numbers can be checked now; tensors may still change, and are checked at each call.
+        entries = self.weight, self.lower, self.upper
+        check_entries(*(value if isinstance(value, float) else None for value in entries))
 
     def _keep(self, attribute: str, value: Any, name: str) -> None:
         """Store a tensor so that it follows the module, and anything else as it is."""

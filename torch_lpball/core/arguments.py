@@ -13,7 +13,6 @@ from .checks import (
     Operand,
     as_operand,
     as_point,
-    check_entries,
     check_flag,
     check_init,
     check_irbp_options,
@@ -22,11 +21,13 @@ from .checks import (
     from_numpy,
 )
 from .devices import like_input, moved, to_host
-from .layout import Dims, Layout
+from .layout import Dims, Layout, layout_of
 from .max_norm import solve_within_norm
 from .operator import solve_with_derivatives
 from .records import REPORTS, Problem, Solution
 from .tracing import is_concrete
+
+_NO_BOUND = {"lower": -math.inf, "upper": math.inf}
 
 
 class Ball(NamedTuple):
@@ -44,30 +45,25 @@ class Ball(NamedTuple):
     exact: bool = False
 
     @property
-    def has_box(self) -> bool:
-        return self.lower is not None or self.upper is not None
+    def size_name(self) -> str:
+        return "gamma" if self.max_norm is None else "max_norm"
 
-    def check(self) -> None:
-        """Check all that needs no input. The values of tensors are checked as they are used."""
+    def checked(self) -> tuple[Tensor | float, Tensor | float]:
+        """p, and gamma or max_norm. Only numbers are checked: a tensor's values may be hidden."""
         if (self.gamma is None) == (self.max_norm is None):
             raise ValueError(
                 "give either gamma (sum |x|**p <= gamma) or max_norm (||x||_p <= max_norm), "
                 f"got gamma={self.gamma} and max_norm={self.max_norm}"
             )
-        p, name = _number(self.p, "p"), "gamma" if self.max_norm is None else "max_norm"
-        if p is not None and (p != math.inf or name == "gamma"):
+        p, name = as_operand(self.p, "p"), self.size_name
+        size = as_operand(getattr(self, name), name)
+        if isinstance(p, float) and (p != math.inf or name == "gamma"):
             check_p(p)
-        if (size := _number(getattr(self, name), name)) is not None:
+        if isinstance(size, float):
             check_not_negative(size, name)
-        if self.weight is not None or self.has_box:
-            check_entries(*(_number(getattr(self, k), k) for k in ("weight", "lower", "upper")))
         check_init(self.init)
         check_flag("exact", self.exact)
-
-
-def _number(value: Any, name: str) -> float | None:
-    operand = None if value is None else as_operand(value, name)
-    return None if isinstance(operand, Tensor) else operand
+        return p, size
 
 
 def project_onto(y: Any, ball: Ball) -> Any:
@@ -94,18 +90,17 @@ def _solve(
     generator: torch.Generator | None = None,
     certify: bool = False,
 ) -> tuple[Layout, Solution]:
-    ball.check()
-    layout = Layout(y, ball.dim, ball.group_dim)
-    rows, size = layout.flatten(y), "gamma" if ball.max_norm is None else "max_norm"
-    lower, upper = _box(ball, layout, rows)
+    p, size = ball.checked()
+    layout = layout_of(y, ball.dim, ball.group_dim)
+    rows, boxed = layout.flatten(y), ball.lower is not None or ball.upper is not None
     problem = Problem(
         y=rows,
-        p=layout.per_row(as_operand(ball.p, "p"), "p"),
-        gamma=layout.per_row(as_operand(getattr(ball, size), size), size),
+        p=layout.per_row(p, "p"),
+        gamma=layout.per_row(size, ball.size_name),
         weight=None if ball.weight is None else _weight(ball.weight, layout, rows),
-        lower=lower,
-        upper=upper,
-        x0=_start(ball, layout, rows),
+        lower=_bound(ball.lower, "lower", layout, rows) if boxed else None,
+        upper=_bound(ball.upper, "upper", layout, rows) if boxed else None,
+        x0=None if ball.exact else _start(ball.init, boxed, layout, rows),
         shares=None if generator is None else draw_shares(layout.groups, generator),
         tol=(1e-8 if rows.dtype == torch.float64 else 1e-6) if tol is None else float(tol),
         max_iter=max_iter,
@@ -136,23 +131,14 @@ def _weight(value: Operand, layout: Layout, rows: Tensor) -> Tensor:
     return layout.per_group(weight.to(torch.promote_types(weight.dtype, torch.float32)), "weight")
 
 
-def _box(ball: Ball, layout: Layout, rows: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    if not ball.has_box:
-        return None, None
+def _bound(value: Operand | None, name: str, layout: Layout, rows: Tensor) -> Tensor:
+    """A bound that the dtype of the rows can hold, and that is no wider than `value`."""
     if layout.is_complex:
         raise ValueError(
             "complex y cannot have lower or upper, since complex numbers have no order; to bound "
             "the real and imaginary parts, project torch.view_as_real(y) with group_dim=-1"
         )
-    return (
-        _bound(-math.inf if ball.lower is None else ball.lower, "lower", layout, rows),
-        _bound(math.inf if ball.upper is None else ball.upper, "upper", layout, rows),
-    )
-
-
-def _bound(value: Operand, name: str, layout: Layout, rows: Tensor) -> Tensor:
-    """A bound that the dtype of the rows can hold, and that is no wider than `value`."""
-    bound = as_operand(value, name)
+    bound = _NO_BOUND[name] if value is None else as_operand(value, name)
     if not isinstance(bound, Tensor):
         if is_concrete():
             return rows.new_full((), _narrowed(bound, rows.dtype)).expand(rows.shape)
@@ -166,12 +152,11 @@ def _narrowed(bound: float, dtype: torch.dtype) -> float:
     return round_towards_zero(torch.tensor(bound, dtype=torch.float64, device="cpu"), dtype).item()
 
 
-def _start(ball: Ball, layout: Layout, rows: Tensor) -> Tensor | None:
+def _start(init: Any, boxed: bool, layout: Layout, rows: Tensor) -> Tensor | None:
     """Where IRBP starts, or None for the threshold search."""
-    init = ball.init
-    if ball.exact or (isinstance(init, str) and init == "dual"):
+    if isinstance(init, str) and init == "dual":
         return None
-    if layout.group > 1 and ball.has_box:
+    if layout.group > 1 and boxed:
         raise ValueError("IRBP does not run on groups in a box, so leave init at 'dual'")
     if isinstance(init, str):
         return rows.new_zeros(()).expand(rows.shape)

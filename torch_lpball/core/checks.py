@@ -45,13 +45,13 @@ def as_point(value: Any, name: str) -> Tensor:
 
 def as_operand(value: Any, name: str) -> Tensor | float:
     """A real number or a real tensor."""
-    if isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool):
+    if type(value) is float or (isinstance(value, Tensor) and not value.is_complex()):
+        return value
+    if isinstance(value, (int, numbers.Real)) and not isinstance(value, bool):
         return float(value)
-    if isinstance(value, np.ndarray):
-        value = from_numpy(value, name)
-    if not isinstance(value, Tensor) or value.is_complex():
-        raise TypeError(f"{name} must be a real number, tensor or array, got {name}={value!r}")
-    return value
+    if isinstance(value, np.ndarray) and value.dtype.kind != "c":
+        return from_numpy(value, name)
+    raise TypeError(f"{name} must be a real number, tensor or array, got {name}={value!r}")
 
 
 def as_number(value: Any, name: str) -> float:
@@ -74,13 +74,15 @@ def check_broadcast(value: Tensor, shape: tuple[int, ...], name: str, target: st
 
 def extreme(values: Tensor | float, kind: str) -> float:
     """The "min" or the "max" of the values; NaN if there is one."""
-    if not isinstance(values, Tensor):
+    if isinstance(values, (float, int)):
         return values
+    if values.numel() == 1:
+        return values.item()
     if not (values.is_cpu and values.dtype in FLOATS[:2]):
         return getattr(values, kind)().item()
     # torch would wake its threads, which then spin on the cores that the kernels need.
     array = values.numpy(force=True)
-    if array.size == 1 or not any(array.strides):
+    if not any(array.strides):
         return array.item(0)
     once = array[0] if array.strides[0] == 0 else array
     return float((np.minimum if kind == "min" else np.maximum).reduce(once, axis=None))
@@ -156,8 +158,9 @@ def check_entries(
 
 
 def check_rows(problem: Problem) -> tuple[float, float]:
-    """Check the values of p and gamma, which a tracer hides until now. Returns the range of p."""
-    lowest, highest = check_p(extreme(problem.p, "min")), check_p(extreme(problem.p, "max"))
-    # A negative `max_norm` arrives as a negative gamma.
-    check_not_negative(problem.gamma, "gamma" if problem.unit is None else "max_norm")
-    return lowest, highest
+    """Check the tensors of p and gamma, which a tracer hides until now. Returns the range of p."""
+    if isinstance(problem.gamma, Tensor):  # A negative `max_norm` arrives as a negative gamma.
+        check_not_negative(problem.gamma, "gamma" if problem.unit is None else "max_norm")
+    if isinstance(problem.p, float):
+        return problem.p, problem.p
+    return check_p(extreme(problem.p, "min")), check_p(extreme(problem.p, "max"))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..solvers.prox import proximal_map
 from .checks import Operand, as_operand, as_point, check_broadcast, check_not_negative, extreme
 from .devices import like_input, moved, widest_float
-from .layout import Dims, Layout
+from .layout import Dims, layout_of
 from .tracing import constant, is_concrete
 
 
@@ -21,7 +21,7 @@ def cost_of(x: Any, p: Operand, dim: Dims, weight: Operand | None) -> Any:
         a, dtype = point.to(wide).abs(), point.dtype.to_real()
     else:
         a, dtype = point, point.dtype
-    layout = Layout(a, dim)
+    layout = layout_of(a, dim)
     a, weights = layout.flatten(a), None
     if weight is not None:
         weights = layout.per_entry(_beside(_checked(weight, "weight"), a), "weight")

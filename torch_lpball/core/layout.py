@@ -1,8 +1,10 @@
 """The map between the caller's shapes and the `(rows, n)` tensors that the solvers see."""
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from torch import Tensor
 from .checks import check_broadcast
 from .devices import host_of, moved
 from .records import PerRow
+from .tracing import is_traced
 
 Dims = int | Sequence[int] | None
 
@@ -36,38 +39,46 @@ class Layout:
     In a row, the entries of a group lie side by side. A complex number is two entries of a group.
     """
 
-    def __init__(self, y: Tensor, dim: Dims, group_dim: Dims = None) -> None:
-        self.shape, self.is_complex, self._host = tuple(y.shape), y.is_complex(), host_of(y)
-        ball = sorted_dims(dim, y.ndim, "dim")
-        self._in_group = [] if group_dim is None else sorted_dims(group_dim, y.ndim, "group_dim")
+    def __init__(
+        self, shape: Sequence[int], is_complex: bool, host: str, dim: Dims, group_dim: Dims
+    ) -> None:
+        self.shape, self.is_complex, self._host, ndim = tuple(shape), is_complex, host, len(shape)
+        ball = sorted_dims(dim, ndim, "dim")
+        self._in_group = [] if group_dim is None else sorted_dims(group_dim, ndim, "group_dim")
         if any(d not in ball for d in self._in_group):
             raise ValueError(
                 f"group_dim={group_dim} must be among the dimensions of the ball, "
                 f"dim={dim}; add it to dim"
             )
-        batch = [d for d in range(y.ndim) if d not in ball]
+        batch = [d for d in range(ndim) if d not in ball]
         across = [d for d in ball if d not in self._in_group]
         self._order = batch + across + self._in_group
-        self._in_order = self._order == list(range(y.ndim))
+        self._in_order = self._order == list(range(ndim))
         self.batch_shape = tuple([self.shape[d] for d in batch])
         self.rows = math.prod(self.batch_shape)
         self.groups = math.prod([self.shape[d] for d in across])
         self.group = math.prod([self.shape[d] for d in self._in_group]) * (1 + self.is_complex)
+        # Even a `reshape` with nothing to do takes as long as solving a short row.
+        self._is_flat = self._in_order and len(batch) == 1 and ndim == 2 and not is_complex
 
     def flatten(self, values: Tensor) -> Tensor:
         """Rows from a tensor with the shape of `y`, complex only if `y` is."""
+        if self._is_flat:
+            return values
         values = values if self._in_order else values.permute(self._order)
         if self.is_complex:
             values = torch.view_as_real(values.resolve_conj())
-        return _reshaped(values, (self.rows, self.groups * self.group))
+        return values.reshape(self.rows, self.groups * self.group)
 
     def restore(self, rows: Tensor) -> Tensor:
         """The inverse of `flatten`."""
+        if self._is_flat:
+            return rows
         shape = self.shape if self._in_order else tuple([self.shape[d] for d in self._order])
         if self.is_complex:
             values = torch.view_as_complex(rows.reshape(*shape, 2))
         else:
-            values = _reshaped(rows, shape)
+            values = rows.reshape(shape)
         if self._in_order:
             return values
         return values.permute([self._order.index(d) for d in range(len(self._order))])
@@ -93,7 +104,7 @@ class Layout:
 
     def per_row(self, value: Tensor | float, name: str) -> PerRow:
         """A number as it is, or one float64 for each row from a tensor that fits the batch."""
-        if not isinstance(value, Tensor):
+        if isinstance(value, float):
             return value
         values = moved(value, self._host, torch.float64)
         if values.ndim == 0:
@@ -101,9 +112,18 @@ class Layout:
         if values.shape != self.batch_shape:
             check_broadcast(values, self.batch_shape, name, "the batch (the dimensions not in dim)")
             values = values.expand(self.batch_shape)
-        return _reshaped(values, (self.rows,))
+        return values if values.ndim == 1 else values.reshape(self.rows)
 
 
-def _reshaped(values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """`reshape`, which takes as long as solving a short row even when it has nothing to do."""
-    return values if values.ndim == len(shape) and values.shape == shape else values.reshape(shape)
+_remembered = functools.lru_cache(256, typed=True)(Layout)
+
+
+def layout_of(y: Tensor, dim: Dims, group_dim: Dims = None) -> Layout:
+    """The layout of `y`. A loop asks for the same one again and again."""
+    arguments: Any = y.shape, y.is_complex(), host_of(y), dim, group_dim
+    if not is_traced():
+        try:
+            return _remembered(*arguments)
+        except TypeError:  # A list of dimensions or a symbolic size has no hash.
+            pass
+    return Layout(*arguments)

@@ -14,6 +14,8 @@ from .tracing import constant, is_concrete
 
 def solve_within_norm(problem: Problem) -> Solution:
     """Solve a problem whose `gamma` holds `max_norm`."""
+    if isinstance(problem.p, float) and isinstance(problem.gamma, float) and 0 < problem.p <= 1:
+        return solve_with_derivatives(problem._replace(gamma=problem.gamma**problem.p))
     p, max_norm = problem.column(problem.p), problem.column(problem.gamma)
     infinite = p == math.inf
     if not isinstance(problem.p, Tensor):

@@ -21,7 +21,7 @@ _SAVED = *INPUTS, "unit"
 
 def solve_with_derivatives(problem: Problem) -> Solution:
     """Solve in a way that whatever is watching the tensors can follow."""
-    if not is_watched(*problem[: len(ROW_FIELDS)]):
+    if not is_watched(problem[: len(ROW_FIELDS)]):
         return solve_rows(problem)
     dtype = problem.y.dtype
     if dtype.itemsize < 4:  # Rounded to so few bits, a result no longer tells its derivative.

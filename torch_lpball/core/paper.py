@@ -11,11 +11,11 @@ from ..solvers.limits import INSIDE
 from ..solvers.magnitudes import Magnitudes
 from ..solvers.rounding import shrink_into_ball
 from ..solvers.start import signed, solve_trivial_rows
-from .arguments import restored
+from .arguments import Ball, restored
 from .checks import Operand, as_number, as_operand, as_point, check_irbp_options, check_rows
 from .devices import like_input, to_host
 from .gap import gap_of, in_float64
-from .layout import Layout
+from .layout import Layout, layout_of
 from .pipeline import solve_rows, warn_if_unconverged
 from .records import Problem, Solution, put_rows
 
@@ -33,7 +33,7 @@ def run_as_printed(
 ) -> Solution:
     """`irbp`."""
     point = to_host(as_point(y, "y"))
-    layout = Layout(point, -1)
+    layout = layout_of(point, -1)
     problem = Problem(
         y=layout.flatten(point),
         p=layout.per_row(as_operand(p, "p"), "p"),
@@ -73,6 +73,7 @@ def _check(
 ) -> None:
     if layout.is_complex:
         raise TypeError("irbp takes real y, got a complex one; project takes both")
+    Ball(problem.p, problem.gamma).checked()
     check_irbp_options(settings.tol, settings.max_iter, generator)
     tau, trigger = as_number(settings.tau, "tau"), as_number(settings.trigger, "trigger")
     if not (tau > 1 and trigger > 0):

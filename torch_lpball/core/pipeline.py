@@ -78,7 +78,7 @@ def _solve_alike(problem: Problem, p: float) -> Solution:
     if p < 1 and not problem.is_plain:
         found = on_kernels("search.search", problem, solution, p)
         solution = found or search_in_torch.search(problem, solution, p)
-    if problem.exact or _all_converged(solution):
+    if problem.exact or problem.is_plain or _all_converged(solution):
         return solution
     return finish(problem, solution, solution.x)
 

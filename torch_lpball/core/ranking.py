@@ -1,5 +1,6 @@
 """The order in which entries would enter a row's support, found with a few large operations."""
 
+import functools
 import math
 from typing import Any
 
@@ -23,34 +24,41 @@ class Ranking:
     def __init__(self, problem: Problem, dtype: torch.dtype, slack: float) -> None:
         self._problem, self._dtype, self._info = problem, dtype, torch.finfo(dtype)
         self.clipped, self._p = problem.clipped(), self._per_row(problem.p)
-        self._size = self._magnitudes(problem.y)
-        self._reach = self._size if problem.lower is None else self._magnitudes(self.clipped)
+        self.size = self._magnitudes(problem.y)
+        self.reach = self.size if problem.lower is None else self._magnitudes(self.clipped)
         self._weight = None
         if problem.weight is not None:
             self._weight = moved(problem.weight, problem.y.device, dtype)
-        self.keys = self._keys(1 + slack)
+        self._raised = 1 + slack
+        self.keys = self._keys(self.reach, bounded=not problem.is_plain)
+
+    @functools.cached_property
+    def unboxed_keys(self) -> Tensor:
+        """The keys if there were no box."""
+        return self._keys(self.size, bounded=self._weight is not None)
 
     def summary(self) -> dict[str, Tensor]:
         """Columns that tell whether a row is finite, is inside, and has valid arguments."""
-        problem, costs = self._problem, self._reach**self._p
+        problem, costs = self._problem, self.reach**self._p
         if isinstance(self._p, Tensor) or self._p == 0:
-            costs = costs.masked_fill_(self._reach == 0, 0)
+            costs = costs.masked_fill_(self.reach == 0, 0)
         costs = costs if self._weight is None else costs * self._weight
-        found = {"top": self._size.amax(1), "cost": costs.sum(1)}
+        found = {"top": self.size.amax(1), "cost": costs.sum(1)}
         if problem.lower is not None and problem.upper is not None:
             found |= {"lower": problem.lower.amax(1), "upper": problem.upper.amin(1)}
         if problem.weight is not None:
             found |= {"lightest": problem.weight.amin(1), "heaviest": problem.weight.amax(1)}
         return {name: values[:, None] for name, values in found.items()}
 
-    def _keys(self, raised: float) -> Tensor:
-        problem, keys, p, tiny = self._problem, self._size, self._p, self._info.tiny
-        if problem.is_plain and problem.group == 1:
+    def _keys(self, reach: Tensor, bounded: bool) -> Tensor:
+        problem, keys, p, tiny = self._problem, self.size, self._p, self._info.tiny
+        raised = self._raised
+        if not bounded and problem.group == 1:
             return keys
         weight = None if self._weight is None else self._weight.clamp_max(self._info.max)
-        if not problem.is_plain:
+        if bounded:
             best = entry_ratio(p)
-            ratio = self._reach.clamp_max(self._affordable(weight, raised)) / keys
+            ratio = reach.clamp_max(self._affordable(weight, raised)) / keys
             ratio = ratio.clamp_min_(tiny).clamp_max_(best)
             share = threshold(ratio, p) * (raised**2 / threshold(best, p))
             keys = keys * (share ** (1 / (2 - p))).clamp_max_(1)
@@ -58,7 +66,7 @@ class Ranking:
             keys = keys * weight ** (1 / (p - 2))
         if weight is not None or problem.group > 1:
             keys = (keys * raised + tiny).nan_to_num_(math.inf, math.inf)
-        return keys.masked_fill_(self._reach == 0, 0)
+        return keys.masked_fill_(reach == 0, 0)
 
     def _affordable(self, weight: Tensor | None, raised: float) -> Any:
         """The magnitude that a little more than the whole budget would buy."""

@@ -40,7 +40,10 @@ class Screen:
         self._spare = 2 + HORIZON * knapsack  # Dropped entries that the host must see.
         self._width = self._spare + min(max(self._groups // 48, 8), 64)
         # A proof about a knapsack, IRBP from a given start, and a round ball use every entry.
-        proof = knapsack and (problem.exact or problem.certify)
+        # So does a weighted count, which fills what is left of gamma with light entries.
+        proof = knapsack and (problem.exact or problem.certify or p_range[0] == 0)
+        # In a box the result is also compared with the clipped projection that ignores the box.
+        self._compares = knapsack and problem.lower is not None
         if proof or problem.x0 is not None or p_range[1] > 1 or rows * n <= SMALL_INPUT:
             self._width = self._groups
 
@@ -72,6 +75,8 @@ class Screen:
         else:
             sent = Leading(leading, self._fetched["cut"])
             x, done = self._scatter(found.x), sent.suffice(found, self._spare)
+            if self._compares:
+                done &= sent.suffice_unboxed(self._unboxed_width)
             if "cost" in self._fetched:
                 x, done = self._settle_trivial_rows(x, done)
             if not done.all():
@@ -81,6 +86,11 @@ class Screen:
             x = self.solution.x.index_copy_(0, self._open_there, x)
         self.solution, self._open = self.solution._replace(x=x), self._open[~done]
 
+    @property
+    def _unboxed_width(self) -> int:
+        """How many of the entries sent are those that would lead if there were no box."""
+        return (self._width - self._spare) * 3 // 4
+
     def _fetch_leading(self) -> dict[str, Tensor]:
         """The leading entries of `y`, with their weights and bounds."""
         problem, wanted = self._problem, {}
@@ -88,7 +98,11 @@ class Screen:
             dtype = torch.promote_types(problem.y.dtype, torch.float32)
             self._ranking = Ranking(problem, dtype, slack=ROUNDING)
             wanted = self._ranking.summary()
-        self._places, wanted["cut"] = leading_places(self._if_open(self._ranking.keys), self._width)
+        keys = self._if_open(self._ranking.keys)
+        if self._compares:
+            unboxed = leading_places(self._if_open(self._ranking.unboxed_keys), self._unboxed_width)
+            keys = keys.scatter(1, unboxed[0], math.inf)
+        self._places, wanted["cut"] = leading_places(keys, self._width)
         wanted["y"] = self._gather(problem.y)
         if problem.lower is not None:
             wanted["clipped"] = self._gather(self._ranking.clipped)

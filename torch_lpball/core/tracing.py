@@ -4,6 +4,7 @@ torch's private names are used here alone. Without them every tensor counts as w
 slower and as right.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -45,12 +46,16 @@ def _holds_numbers(tensor: Tensor) -> bool:
     return not (tensor.is_cpu or tensor.is_meta or hasattr(tensor, "fake_mode"))
 
 
-def is_watched(*values: Any) -> bool:
+def is_watched(values: Iterable[Tensor | float | None]) -> bool:
     """Whether autograd, a transform or a tracer must see what is done with the tensors."""
-    tensors = [value for value in values if isinstance(value, Tensor)]
-    if not is_concrete(*tensors) or in_forward_mode():
+    if is_traced() or _in_transform() or _in_dispatch_mode() or in_forward_mode():
         return True
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    for value in values:
+        if value is None or isinstance(value, float):
+            continue
+        if not _holds_numbers(value) or (value.requires_grad and torch.is_grad_enabled()):
+            return True
+    return False
 
 
 def constant(values: Tensor) -> Tensor:

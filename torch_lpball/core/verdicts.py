@@ -23,7 +23,8 @@ class Leading:
     def __init__(self, problem: Problem, cut: Tensor) -> None:
         self._problem, self._cut = problem, cut.double()
         self._p, self._gamma = problem.column(problem.p), problem.column(problem.gamma)
-        self._keys = Ranking(problem, torch.float64, slack=1e-12).keys
+        self._ranking = Ranking(problem, torch.float64, slack=1e-12)
+        self._keys = self._ranking.keys
 
     def suffice(self, found: Solution, spare: int) -> Tensor:
         """Whether `spare` dropped entries lie between the kept ones and those left behind."""
@@ -38,14 +39,18 @@ class Leading:
         # IRBP's smoothing, and so its result, depends on the length of the row.
         return (enough | no_budget | (cut == 0))[:, 0] & (found.iterations == 0)
 
+    def suffice_unboxed(self, count: int) -> Tensor:
+        """Whether, without the box, the budget would run out within the first `count` entries."""
+        keys, places = self._ranking.unboxed_keys.topk(count)
+        least = (entry_ratio(self._p) * self._ranking.size.gather(1, places)) ** self._p
+        if self._problem.weight is not None:
+            least = least * self._problem.weight.gather(1, places)
+        return (least[:, :-2].sum(1) >= self._gamma[:, 0]) | (keys[:, -1] == 0)
+
     def shortfall(self) -> Tensor:
         """About how many times gamma exceeds what these entries would spend at the cut."""
         problem, p = self._problem, self._p
-        size, reach = (
-            torch.linalg.vector_norm(values.double().unflatten(1, (-1, problem.group)), dim=2)
-            for values in (problem.y, problem.clipped())
-        )
-        shrunk = size * (1 - (1 - entry_ratio(p)) * self._cut / self._keys)
-        costs = shrunk.clamp_min(0).minimum(reach) ** p
+        shrunk = self._ranking.size * (1 - (1 - entry_ratio(p)) * self._cut / self._keys)
+        costs = shrunk.clamp_min(0).minimum(self._ranking.reach) ** p
         spent = (costs if problem.weight is None else costs * problem.weight).nansum(1)
         return (self._gamma[:, 0] / spent).nan_to_num(math.inf, math.inf)
