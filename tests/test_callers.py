@@ -57,7 +57,9 @@ def test_a_warning_points_at_the_callers_line(call):
 
 def test_without_torchs_private_names_the_answers_are_the_same(monkeypatch):
     monkeypatch.setattr(tracing, "_in_transform", lambda: True)
-    assert project(torch.tensor([4.0, 1.0]), 0.5, 1.0).tolist() == [1, 0]
+    y = torch.tensor([3.0, 2.0], requires_grad=True)
+    assert project(y.detach(), 0.5, 1.0).tolist() == [1, 0]
+    assert torch.autograd.grad(project(y, 1, 2.0)[0], y)[0].tolist() == [0.5, -0.5]
 
     class PublicNames:
         dual_level = forward_ad.dual_level
@@ -66,5 +68,3 @@ def test_without_torchs_private_names_the_answers_are_the_same(monkeypatch):
     assert not tracing.in_forward_mode()
     with forward_ad.dual_level():
         assert tracing.in_forward_mode()
-        dual = forward_ad.make_dual(torch.tensor([3.0, 2.0]), torch.tensor([1.0, 0.0]))
-        assert forward_ad.unpack_dual(project(dual, 1, 2.0)).tangent.tolist() == [0.5, -0.5]

@@ -42,18 +42,15 @@ def _zeros_stay(problem: Problem) -> bool:
 
 
 class _Support:
-    """The kept groups of each row, moved to the front of rows that are `width` groups long.
-
-    It works in NumPy, which finds them several times faster than torch does, and wakes no threads.
-    """
+    """The kept groups of each row, moved to the front of rows that are `width` groups long."""
 
     def __init__(self, x: Tensor, group: int) -> None:
         self._rows, self._groups = len(x), x.shape[1] // group
-        kept = np.flatnonzero(x.numpy(force=True) != 0) // group
-        kept = kept[np.diff(kept, prepend=-1) > 0]
-        self._row, self._column = np.divmod(kept, self._groups)
-        sizes = np.bincount(self._row, minlength=self._rows)
-        self._slot = np.arange(len(kept)) - (sizes.cumsum() - sizes)[self._row]
+        kept = np.flatnonzero(x.numpy(force=True) != 0) // group  # Faster than torch.
+        row, column = np.divmod(kept[np.diff(kept, prepend=-1) > 0], self._groups)
+        sizes = np.bincount(row, minlength=self._rows)
+        slot = np.arange(len(row)) - (sizes.cumsum() - sizes)[row]
+        self._row, self._column, self._slot = map(torch.from_numpy, (row, column, slot))
         self.width = int(sizes.max())
 
     def pack(self, values: Tensor) -> Tensor:
@@ -63,11 +60,10 @@ class _Support:
         return self._move(values, self.width, self._slot, self._groups, self._column)
 
     def _move(
-        self, values: Tensor, width: int, places: np.ndarray, new_width: int, new_places: np.ndarray
+        self, values: Tensor, width: int, places: Tensor, new_width: int, new_places: Tensor
     ) -> Tensor:
         if values.ndim == 1:  # One number for each row.
             return values
-        source = values.numpy(force=True).reshape(self._rows, width, -1)
-        target = np.zeros((self._rows, new_width, source.shape[2]), source.dtype)
-        target[self._row, new_places] = source[self._row, places]
-        return torch.from_numpy(target.reshape(self._rows, -1))
+        moving = values.reshape(self._rows, width, -1)[self._row, places]
+        target = values.new_zeros((self._rows, new_width, moving.shape[1]))
+        return target.index_put_((self._row, new_places), moving).reshape(self._rows, -1)

@@ -1,7 +1,7 @@
 """Who is watching a tensor: autograd, a transform, a tracer, or nobody.
 
 torch's private names are used here alone. Without them every tensor counts as watched, which is
-slower and as right.
+slower, and forward mode is refused as it is in a compiled program.
 """
 
 from collections.abc import Iterable
