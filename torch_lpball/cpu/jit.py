@@ -2,63 +2,34 @@
 
 import contextlib
 import gc
-import hashlib
+import inspect
+import math
+import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from numba import njit, version_info
-from numba.core.compiler import Compiler
+import numba
+from numba.core import event
 
-from ..solvers import limits
+from .cache import source_digest
+from .internals import compile_inner, compile_outer, replace_cache_files
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-# Kernels never allocate, so they can do without reference counts, which cost more than a short
-# sweep. Numba's full `fastmath` is never used: it would delete the checks for NaN.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-}
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(limits.__file__)]
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
-
-
-class _LinkOnly(Compiler):
-    """Stops at LLVM's IR, which the entry point then optimises and assembles, once.
-
-    Left alone, Numba does both for every function together with all that it calls, which slows
-    the first projection.
-    """
-
-    def define_pipelines(self) -> Any:
-        library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
-        library._optimize_final_module = lambda: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-        self.state.library, self.state.flags.no_compile = library, True
-        (manager,) = super().define_pipelines()
-        # Kernels have no array expressions to rewrite.
-        manager.passes = [step for step in manager.passes if step[0].name() != "nopython_rewrites"]
-        manager.finalize()
-        return [manager]
-
-    def compile_extra(self, function: Any) -> Any:
-        # Python never calls it, but Numba files a result under its own built-in callable.
-        result = super().compile_extra(function)._replace(entry_point=[].clear)
-        context = self.state.targetctx
-        context.insert_user_function(result.entry_point, result.fndesc, [result.library])
-        return result
-
-
-# It leans on Numba's internals, so a release that it has not been tried with goes the slow way.
-_PIPELINE = _LinkOnly if version_info.short <= (0, 68) else Compiler
+# Numba's full `fastmath` is never used: it would delete the checks for NaN.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_NOTE = (
+    "torch_lpball: compiling kernels, which takes a few seconds. Later runs load them from disk."
+)
+_SAME_WAIT = 2.0  # Seconds. Compilations that follow each other this closely share one note.
 
 
 def _inner(function: Kernel, **options: Any) -> Kernel:
-    options |= {"pipeline_class": _PIPELINE, "no_cpython_wrapper": True}
-    return cast(Kernel, njit(**_OPTIONS, **options)(function))
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(Kernel, compile_inner(function, **_OPTIONS, **options))
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -81,24 +52,49 @@ def reduction(function: Kernel) -> Kernel:
     return _inner(function, fastmath={"contract", "reassoc", "nsz"}, forceinline=True)
 
 
+class _Announcer(event.Listener):
+    """Tells a person at a terminal why the call is slow. Logs and pipes get nothing."""
+
+    last_busy = -math.inf
+
+    def on_start(self, _: Any) -> None:
+        if time.monotonic() - self.last_busy > _SAME_WAIT:
+            with contextlib.suppress(AttributeError, OSError, ValueError):  # No stream, or closed.
+                if sys.stderr.isatty():
+                    print(_NOTE, file=sys.stderr, flush=True)
+        self.last_busy = math.inf
+
+    def on_end(self, _: Any) -> None:
+        self.last_busy = time.monotonic()
+
+
+_ANNOUNCER = _Announcer()
+
+
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Compiling makes many objects, and each collection would walk through all of torch's too."""
-    enabled = gc.isenabled()
+def _compiling() -> Iterator[None]:
+    # Compiling makes many objects, and each collection would walk through all of torch's too.
+    collecting = gc.isenabled()
     gc.disable()
     try:
-        yield
+        with event.install_listener("numba:compile", _ANNOUNCER):
+            yield
     finally:
-        if enabled:
+        if collecting:
             gc.enable()
 
 
 def entry_point(function: Kernel) -> Kernel:
     """Compile a function that Python calls, and keep it on disk where that is possible."""
-    # Numba's cache watches only the entry point's own file; this covers the kernels it calls.
-    function.__qualname__ += f"_{_DIGEST}"
-    compiled = njit(**_OPTIONS, fastmath=False)(function)
-    compiled.compile = _collector_paused()(compiled.compile)
-    with contextlib.suppress(RuntimeError):  # No folder is writable.
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = compile_outer(function, **_OPTIONS, fastmath=False)
+    compiled.compile = _compiling()(compiled.compile)
+    with contextlib.suppress(OSError, RuntimeError):  # No source to read, or no folder to write to.
+        source = Path(inspect.getfile(function))
+        digest = source_digest(source)
+        # Numba's own files watch only the entry point's module; this covers the kernels it calls.
+        function.__qualname__ += f"_{digest}"
         compiled.enable_caching()
+        replace_cache_files(compiled, f"{source.stem}.{function.__name__}", digest)
     return cast(Kernel, compiled)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from numba.extending import intrinsic
 
 from .floats import Array
@@ -42,6 +41,17 @@ def _compare_word(_: Any, values: Any, start: Any, low: Any, high: Any) -> Any:
     return types.int64(values, types.int64, values.dtype, values.dtype), emit
 
 
+@intrinsic
+def _zeros_at_ends(_: Any, mask: Any) -> Any:
+    """How many zero bits lie below the lowest one, and how many above the highest."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counts = [count(arguments[0], ir.IntType(1)(0)) for count in (builder.cttz, builder.ctlz)]
+        return context.make_tuple(builder, signature.return_type, counts)
+
+    return types.UniTuple(types.int64, 2)(types.int64), emit
+
+
 @inlined
 def in_range(values: Array, start: int, low: float, high: float) -> int:
     """A bit for each of the `WORD` values from `start` whose magnitude is in `[low, high]`.
@@ -59,13 +69,13 @@ def in_range(values: Array, start: int, low: float, high: float) -> int:
 @inlined
 def pop_first(mask: int) -> tuple[int, int]:
     """The position of the lowest bit, and the mask without it."""
-    return trailing_zeros(mask), mask & (mask - 1)
+    return _zeros_at_ends(mask)[0], mask & (mask - 1)
 
 
 @inlined
 def pop_last(mask: int) -> tuple[int, int]:
     """The position of the highest bit, and the mask without it."""
-    position = WORD - 1 - leading_zeros(mask)
+    position = WORD - 1 - _zeros_at_ends(mask)[1]
     return position, mask ^ (1 << position)
 
 
