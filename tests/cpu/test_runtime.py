@@ -8,11 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from numba.core import caching, event
+from numba.core import event
 
 from torch_lpball import project
 from torch_lpball.cpu.bridge import start as bridge
-from torch_lpball.cpu.jit import entry_point
+from torch_lpball.cpu.threads import share_out
 
 
 @pytest.fixture
@@ -115,14 +115,23 @@ assert ["Numba cannot be imported" in str(warning.message) for warning in caught
 """)
 
 
-def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
-    def refuse(_):
-        raise PermissionError("read-only file system")
+def test_a_disabled_jit_gives_the_right_result_in_silence():
+    run_python("""
+import os, warnings
+os.environ["NUMBA_DISABLE_JIT"] = "1"
+import torch, torch_lpball, torch_lpball.cpu.bridge.start
+warnings.simplefilter("error")
+for p, expected in ((0, [2, 0]), (0.5, [1, 0]), (1, [1, 0])):
+    assert torch_lpball.project(torch.tensor([2.0, 1.0]), p, 1.0).tolist() == expected
+""")
 
-    def double(x):
-        return 2 * x
 
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    compiled = entry_point(double)
-    assert compiled(4) == 8
-    assert compiled.stats.cache_path is None
+@pytest.mark.parametrize("count", [2, 3], ids=["all of torch's threads", "fewer"])
+def test_an_error_in_a_thread_reaches_the_caller(count, threads):
+    def work(spans):
+        if any(stop == 64 for _, stop in spans):
+            raise MemoryError("the last span")
+
+    threads(count)
+    with pytest.raises(MemoryError, match="the last span"):
+        share_out(work, 64, 2**16)
