@@ -12,9 +12,7 @@ from ..solvers.limits import PAST_FOLD
 from .floats import Array, add_exactly, power
 from .jit import inlined, kernel, pasted, reduction
 from .roots import TERMS, Curve, entry_share, find_factors, fit_curve
-from .row import Row, cap_of
-
-BLOCK = 512  # Entries handled at a time: their scratch space stays in the first-level cache.
+from .row import BLOCK, Row, cap_of
 
 # The rows of `Pool.table`. Without a box only the first two exist, and the rate is the key.
 COST = 0  # Of the entry, were it kept whole.

@@ -8,6 +8,8 @@ import numpy as np
 from .floats import Array
 from .jit import inlined, pasted
 
+BLOCK = 512  # Entries handled at a time: their scratch space stays in the first-level cache.
+
 Sets = tuple[Array, Array, Array, Array]  # The gamma, weight, lower and upper of a batch.
 
 
