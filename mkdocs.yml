@@ -7,9 +7,11 @@ nav:
   - Using the projection: projection.md
   - The algorithm: algorithm.md
   - Performance: performance.md
+  - Other devices: devices.md
   - Attacks: attacks.md
   - The command: command.md
   - Network weights: weights.md
+  - The cost of constrain: weights_cost.md
   - Sparse coding: coding.md
   - The paper: paper.md
   - API reference: api.md
