@@ -4,6 +4,7 @@ Data is read in a few `passes`, which bring something small to the host. There t
 it, the pipeline solves it, and a last pass applies the answer where the data is.
 """
 
+from .dtensor import project_sharded
 from .measure import RowMeasures, measure_rows
 from .pieces import Ball, NotFinite, zero_remainder
 from .routes import check_finite, project_in_place
@@ -17,6 +18,7 @@ __all__ = [
     "is_sharded",
     "measure_rows",
     "project_in_place",
+    "project_sharded",
     "shard_like",
     "zero_remainder",
 ]

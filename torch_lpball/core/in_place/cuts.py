@@ -12,6 +12,7 @@ from .host import Array, numpy_type, solve_repeated
 from .shrinkage import just_below, least_share, shrunk, spending, threshold_at
 from .summary import Grid
 
+SPARE = 64  # Real entries above the last level, which a window lists at first. See `widen`.
 _NONE = np.empty(0)
 
 
@@ -62,9 +63,9 @@ class BudgetSearch:
     def __init__(self, grid: Grid, ball: int, sums: Array, gamma: float, p: float) -> None:
         self._grid, self._ball, self._gamma, self._p = grid, ball, gamma, p
         stand_ins = grid.stand_ins(ball, sums)
-        self._levels, self._values, self._masses, *_ = stand_ins
+        self._levels, self._values, self._masses, *_, self._tiny_below = stand_ins
         self._totals = sums[:, 0].cumsum()
-        self._spare = 64  # Real entries above the last level. See `widen`.
+        self._spare = SPARE
         self.cost_range = stand_ins.cost_range(p)
 
     def locate(self) -> None:
@@ -106,7 +107,8 @@ class BudgetSearch:
         if above and threshold >= self._grid.floor(self._ball, self.window[0] - 1):
             return None
 
-        start = above + int((values[above:at] > threshold).sum())
+        # Tiny entries are given too, since an audit by summary could only bound their cost.
+        start = above + int((values[above:at] > max(threshold, self._tiny_below)).sum())
         rounded = round_towards_zero(torch.from_numpy(results[start:] * unit), self._grid.dtype)
         given, last = rounded.numpy(), rounded[-1].item()
         own = values[start : at + 1].astype(numpy_type(self._grid.dtype))
