@@ -1,5 +1,6 @@
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,9 @@ from PIL import Image
 
 from torch_lpball.command import runner
 from torch_lpball.command.cli import main
+from torch_lpball.command.notes import Notes
+from torch_lpball.command.options import parse
+from torch_lpball.command.preparation import prepare
 
 TOY_MODEL = """
 import torch
@@ -38,12 +42,30 @@ def toy(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def attack(toy, monkeypatch):
-    """Run the command on the toy, without the slow pictures, and return its results.json."""
+def command(toy, monkeypatch):
+    """Run the command beside the toy, without the slow pictures, and return its results.json."""
     monkeypatch.setattr(runner, "_draw", lambda *_: None)
 
     def run(*options, out="out", status=0):
-        assert main([*toy, "--steps", "10", "--out", out, *map(str, options)]) == status
+        assert main(["--out", out, *map(str, options)]) == status
         return json.loads(Path(out, "results.json").read_text()) if status != 2 else None
+
+    return run
+
+
+@pytest.fixture
+def attack(toy, command):
+    """Run the command on the toy."""
+    return partial(command, *toy, "--steps", "10")
+
+
+@pytest.fixture
+def prepared(toy):
+    """Do all that comes before the attack, and return the experiment and what the user is told."""
+
+    def run(*options):
+        notes = Notes()
+        experiment = prepare(parse(list(map(str, options))), notes)
+        return experiment, notes
 
     return run

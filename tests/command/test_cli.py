@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
-from torch_lpball import attacks
+from torch_lpball import __version__, attacks
 from torch_lpball.cifar import load_dataset, load_model
 from torch_lpball.command.cli import main
 
@@ -123,3 +123,12 @@ def test_bad_input_gets_one_line_and_writes_nothing(attack, capsys, options, nam
     assert error.count("\n") == 1
     assert named in error
     assert not os.path.exists("out")
+
+
+@pytest.mark.parametrize(
+    ("flag", "shown"), [("--version", __version__), ("--help", "lpball-attack photo.jpg --model")]
+)
+def test_version_and_help(capsys, flag, shown):
+    with pytest.raises(SystemExit, match="0"):
+        main([flag])
+    assert shown in capsys.readouterr().out

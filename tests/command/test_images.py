@@ -1,11 +1,16 @@
 import io
 
+import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 import torch
-from PIL import Image
+from PIL import Image, ImageCms
+from torchvision import transforms
 
-from torch_lpball.command.data.images import UnreadableImageError, encode_png, read_image, to_tensor
+from torch_lpball.command.data.framing import Framing
+from torch_lpball.command.data.images import encode_png, read_image, to_tensor
+from torch_lpball.command.data.pixels import UnreadableImageError
 
 
 def palette_image():
@@ -74,3 +79,114 @@ def test_bad_files_are_refused_with_a_reason(tmp_path, contents, reason):
     (tmp_path / "bad.png").write_bytes(contents)
     with pytest.raises(UnreadableImageError, match=reason):
         read_image(tmp_path / "bad.png")
+
+
+RGB = np.random.default_rng(0).integers(256, size=(5, 7, 3), dtype=np.uint8)
+GREY = RGB[..., 0]
+DEEP = RGB.astype(np.uint16) * 257
+TWELVE_BITS = np.rint(GREY * (4095 / 255)).astype(np.uint16)
+HALF = np.full((5, 7, 1), 102, np.uint8)
+
+
+def tag(code, value):
+    return {"extratags": [(code, "H", 1, value)]}
+
+
+@pytest.mark.parametrize(
+    ("stored", "options", "shown"),
+    [
+        (GREY, tag(274, 6), np.rot90(GREY, -1)),
+        (DEEP, tag(274, 8), np.rot90(RGB)),
+        (
+            GREY,
+            {"colormap": np.tile(np.arange(256, dtype="u2") * 257, (3, 1))} | tag(274, 6),
+            np.rot90(GREY, -1),
+        ),
+        (DEEP.transpose(2, 0, 1), {"photometric": "rgb", "planarconfig": "separate"}, RGB),
+        (DEEP, {"compression": "lzw", "byteorder": ">", "tile": (16, 16)}, RGB),
+        (DEEP[..., 0], {"photometric": "miniswhite"}, 255 - GREY),
+        (GREY > 127, {"photometric": "miniswhite"}, 255 * (GREY <= 127)),
+        (GREY.astype(np.uint32) * 0x01010101, {}, GREY),
+        (GREY.astype(np.int32) * 0x00808080, {}, GREY),
+        (TWELVE_BITS, tag(281, 4095), GREY),
+        (TWELVE_BITS, {"bitspersample": 12}, GREY),
+        (RGB.astype(np.float32) / 255, {"photometric": "rgb"}, RGB),
+        (np.dstack([RGB // 5 * 5, HALF]), {"extrasamples": ["unassalpha"]}, RGB // 5 * 2 + 153),
+        (np.dstack([RGB // 5 * 2, HALF]), {"extrasamples": ["assocalpha"]}, RGB // 5 * 2 + 153),
+        (np.stack([GREY, 0 * GREY]), {"photometric": "minisblack"}, GREY),
+    ],
+)
+def test_a_tiff_is_the_picture_that_a_viewer_shows(tmp_path, stored, options, shown):
+    tifffile.imwrite(tmp_path / "scan.tif", stored, **options)
+    expected = shown if shown.ndim == 3 else np.dstack([shown] * 3)
+    assert np.array_equal(read_image(tmp_path / "scan.tif"), expected)
+
+
+@pytest.mark.parametrize(
+    ("stored", "options", "reason"),
+    [
+        (TWELVE_BITS, {}, "12 of 16 bits"),
+        (GREY.astype(np.int32), {}, "8 of 32 bits"),
+        (GREY.astype(np.int16) * -128, {}, "outside 0 to 32767"),
+        (RGB.astype(np.float32), {"photometric": "rgb"}, "outside 0 to 1"),
+        (RGB, {"photometric": "minisblack", "planarconfig": "contig"}, "not grey or RGB"),
+    ],
+)
+def test_a_tiff_that_viewers_disagree_on_is_refused(tmp_path, stored, options, reason):
+    tifffile.imwrite(tmp_path / "scan.tif", stored, **options)
+    with pytest.raises(UnreadableImageError, match=reason):
+        read_image(tmp_path / "scan.tif")
+
+
+DISPLAY_P3 = {
+    "whitepoint": [0.3127, 0.3290, 1],
+    "primaries": [0.68, 0.32, 1, 0.265, 0.69, 1, 0.15, 0.06, 1],
+    "gamma": 2.2,
+}
+
+
+@pytest.mark.parametrize("name", ["photo.jpg", "photo.png", "photo.tif"])
+@pytest.mark.parametrize(
+    ("profile", "to_srgb"),
+    [
+        (
+            imagecodecs.cms_profile("adobergb"),
+            [[1.3983, -0.3983, 0], [0, 1, 0], [0, -0.0429, 1.0429]],
+        ),
+        (
+            imagecodecs.cms_profile("rgb", **DISPLAY_P3),
+            [[1.2249, -0.2249, 0], [-0.0421, 1.0421, 0], [-0.0196, -0.0786, 1.0983]],
+        ),
+    ],
+    ids=["Adobe RGB", "P3"],
+)
+def test_a_wide_gamut_is_converted(tmp_path, name, profile, to_srgb):
+    colour = (200, 110, 70)
+    Image.new("RGB", (8, 8), colour).save(tmp_path / name, icc_profile=profile)
+    stored = np.array(Image.open(tmp_path / name).getpixel((0, 0)))
+    expected = 255 * (1.055 * (np.array(to_srgb) @ (stored / 255) ** 2.2) ** (1 / 2.4) - 0.055)
+    assert read_image(tmp_path / name).getpixel((0, 0)) == pytest.approx(expected, abs=1.5)
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_srgb_and_broken_profiles_change_nothing(tmp_path, broken):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    Image.fromarray(RGB).save(tmp_path / "a.png", icc_profile=profile[: 99 if broken else None])
+    assert np.array_equal(read_image(tmp_path / "a.png"), RGB)
+
+
+@pytest.mark.parametrize("size", [(90, 61), (47, 133), (28, 28)])
+def test_a_crop_is_torchvisions(size):
+    noise = np.random.default_rng(0).integers(256, size=(*size, 3), dtype=np.uint8)
+    theirs = transforms.Compose(
+        [transforms.Resize(32), transforms.CenterCrop(28), transforms.PILToTensor()]
+    )
+    ours = Framing((3, 28, 28), crop=0.875, interpolation="bilinear")
+    image = Image.fromarray(noise)
+    assert (ours(image).int() - theirs(image)).abs().max() <= 1
+
+
+def test_an_adversarial_image_is_not_framed_twice(tmp_path):
+    pixels = torch.randint(256, (3, 28, 28), dtype=torch.uint8)
+    (tmp_path / "saved.png").write_bytes(encode_png(pixels))
+    assert torch.equal(Framing((3, 28, 28), crop=0.875)(read_image(tmp_path / "saved.png")), pixels)

@@ -7,7 +7,7 @@ import torch
 from filelock import FileLock
 
 from torch_lpball import attacks
-from torch_lpball.command.results.records import Record, Settings
+from torch_lpball.command.results.records import FORMAT_VERSION, Record, Settings
 from torch_lpball.command.results.run_folder import RunFolder
 
 
@@ -109,6 +109,8 @@ def test_version_1_opens_and_a_later_one_is_refused(tmp_path):
         assert list(folder.records()) == [
             Record(0, "a/x.png", 0, "a", 0, 1, True, 1.5, 2, 7, "y.png")
         ]
-    (tmp_path / "run.json").write_text(stored.replace('"version": 1', '"version": 2'))
+    (tmp_path / "run.json").write_text(
+        stored.replace('"version": 1', f'"version": {FORMAT_VERSION + 1}')
+    )
     with pytest.raises(ValueError, match="upgrade torch_lpball"), folder.opened(settings):
         pass

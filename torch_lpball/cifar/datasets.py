@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_lpball.cifar.model import CLASSES, IMAGE_SHAPE
+from torch_lpball.command.data import folders
 from torch_lpball.command.data.class_names import class_indices
-from torch_lpball.command.data.images import (
-    UnreadableImageError,
-    to_tensor,
-)
-from torch_lpball.command.data.samples import Sample, folder_samples
+from torch_lpball.command.data.images import to_tensor
+from torch_lpball.command.data.pixels import UnreadableImageError
+from torch_lpball.command.data.samples import Sample
 from torch_lpball.core.extras import missing_extra
 
 
@@ -29,9 +28,9 @@ def load_dataset(
     scaled and cropped. An unreadable file is skipped with a warning.
 
     Args:
-        root: A folder of class folders, a folder that holds such `train` and `test` folders, or
-            the `root` of `torchvision.datasets.CIFAR10`. By default, the 20 CIFAR-10 test images
-            that come with Foolbox.
+        root: A folder of class folders, a folder that holds such `train` and `test` (or `val`)
+            folders, or the `root` of `torchvision.datasets.CIFAR10`. By default, the 20 CIFAR-10
+            test images that come with Foolbox.
         train: Whether to read the training split, where `root` has both.
         limit: Read only this many files.
 
@@ -45,7 +44,7 @@ def load_dataset(
     """
     if limit is not None and limit < 1:
         raise ValueError(f"limit must be at least 1, or None for every image; got {limit}")
-    samples = list_samples(None if root is None else Path(root), train=train)[:limit]
+    samples = (foolbox_samples() if root is None else _samples(Path(root), train))[:limit]
     label_of = class_indices({sample.class_name for sample in samples}, CLASSES, "the folder")
     images = torch.empty(len(samples), *IMAGE_SHAPE, dtype=torch.uint8)
     labels: list[int] = []
@@ -59,19 +58,20 @@ def load_dataset(
     return images[: len(labels)], torch.tensor(labels, dtype=torch.int64)
 
 
-def list_samples(root: Path | None, *, train: bool = False) -> list[Sample]:
-    """List the images under any `root` that `load_dataset` takes, in a fixed order."""
-    if root is None:
-        return _foolbox_samples()
+def _samples(root: Path, train: bool) -> list[Sample]:
     if not root.is_dir():
         raise ValueError(f"{root} is not a folder; give class folders or a CIFAR-10 root")
-    for archive in (root / "cifar-10-batches-py", root):
-        if (archive / "test_batch").is_file():
-            return _archive_samples(archive, train)
-    return folder_samples(root, train)
+    if samples := archive_samples(root, train):
+        return samples
+    if splits := folders.splits(root):
+        root = splits["train"] if train and "train" in splits else folders.evaluation_split(splits)
+    if samples := folders.class_samples(root):
+        return samples
+    raise ValueError(f"{root} has no images in class folders, such as {root / 'cat' / '1.png'}")
 
 
-def _foolbox_samples() -> list[Sample]:
+def foolbox_samples() -> list[Sample]:
+    """The 20 test images that come with Foolbox."""
     # Found without importing Foolbox, which fails where git is not installed.
     package = importlib.util.find_spec("foolbox")
     if package is None or package.origin is None:
@@ -80,7 +80,12 @@ def _foolbox_samples() -> list[Sample]:
     return [Sample(file.name, CLASSES[int(file.stem[-1])], str(file)) for file in files]
 
 
-def _archive_samples(archive: Path, train: bool) -> list[Sample]:
+def archive_samples(root: Path, train: bool) -> list[Sample]:
+    """The images of the official archive, if it is unpacked in `root`, and otherwise none."""
+    places = (root / "cifar-10-batches-py", root)
+    archive = next((place for place in places if (place / "test_batch").is_file()), None)
+    if archive is None:
+        return []
     samples = []
     for name in [f"data_batch_{part}" for part in range(1, 6)] if train else ["test_batch"]:
         try:

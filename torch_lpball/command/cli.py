@@ -5,11 +5,11 @@ import signal
 import sys
 import textwrap
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-import torch
-
+from torch_lpball.command.errors import is_out_of_memory
 from torch_lpball.command.options import parse
 from torch_lpball.core.extras import require
 
@@ -24,12 +24,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             require(module, "attacks")
         from torch_lpball.command.runner import run  # Imports those extras.
 
-        with _terminating_as_interrupt():
+        with _terminating_as_interrupt(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             run(options)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
-    except (MemoryError, torch.OutOfMemoryError):
-        return _fail("error: out of memory; lower --batch-size", 1)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        return _fail("error: out of memory; lower --size or --batch-size, or change --device", 1)
     except (ValueError, OSError, ModuleNotFoundError) as error:
         return _fail(f"error: {error}", 2)
     return 0
@@ -38,6 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fail(message: str, status: int) -> int:
     print(f"lpball-attack: {textwrap.shorten(message, 600)}", file=sys.stderr)
     return status
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Without the line of our code that it points at, which tells the user nothing."""
+    print(f"Warning: {message}", file=sys.stderr)
 
 
 @contextmanager

@@ -1,8 +1,8 @@
-"""Lists of labelled images, which decode an image only when it is asked for."""
+"""Lists of images, which decode an image only when it is asked for."""
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain, zip_longest
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torch_lpball.command.data.images import SUFFIXES, read_image, to_image
+from torch_lpball.command.data.images import read_image, to_image
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -19,28 +19,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """One image: a file's path, or a row of CIFAR-10's own archive."""
+    """One image: a file's path, or a uint8 array of shape `(channels, height, width)`."""
 
     name: str
-    class_name: str
+    class_name: str  # Empty for an image without a label.
     source: str | np.ndarray
 
     def read(self) -> "Image":
         """Decode the image, or raise `UnreadableImageError`."""
         if isinstance(self.source, str):
             return read_image(Path(self.source))
-        return to_image(torch.tensor(self.source))
+        return to_image(torch.tensor(self.source, device="cpu"))
 
 
-def folder_samples(root: Path, train: bool) -> list[Sample]:
-    """List the images in the class folders of `root`, or of its split."""
-    if (root / "train").is_dir() and (root / "test").is_dir():
-        root /= "train" if train else "test"
-    by_class = [_class_samples(folder) for folder in sorted(root.iterdir()) if _is_class(folder)]
-    samples = [sample for sample in chain.from_iterable(zip_longest(*by_class)) if sample]
-    if not samples:
-        raise ValueError(f"{root} has no images in class folders, such as {root / 'cat' / '1.png'}")
-    return samples
+def file_sample(file: Path, root: Path, class_name: str = "") -> Sample:
+    """The sample of a file, named by its path under `root`."""
+    return Sample(_text(file.relative_to(root).as_posix()), _text(class_name), str(file))
+
+
+def in_turns(samples: Iterable[Sample]) -> list[Sample]:
+    """Take from the classes in turns, so that any leading slice has as many as it can."""
+    by_class: dict[str, list[Sample]] = {}
+    for sample in samples:
+        by_class.setdefault(sample.class_name, []).append(sample)
+    return [sample for sample in chain.from_iterable(zip_longest(*by_class.values())) if sample]
 
 
 def fingerprint(samples: Iterable[Sample]) -> str:
@@ -54,32 +56,6 @@ def fingerprint(samples: Iterable[Sample]) -> str:
             with open(sample.source, "rb") as file:
                 digest.update(b"%d %b" % (os.path.getsize(sample.source), file.read(65536)))
     return digest.hexdigest()[:16]
-
-
-def _is_class(folder: Path) -> bool:
-    return folder.is_dir() and not _is_clutter(folder.name)
-
-
-def _is_clutter(name: str) -> bool:
-    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
-
-
-def _class_samples(folder: Path) -> list[Sample]:
-    return [
-        Sample(_text(file.relative_to(folder.parent).as_posix()), _text(folder.name), str(file))
-        for file in _image_files(folder, frozenset())
-    ]
-
-
-def _image_files(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
-    if (real := folder.resolve()) in ancestors:  # A link back up the tree.
-        return
-    for name in sorted(name for name in os.listdir(folder) if not _is_clutter(name)):
-        entry = folder / name
-        if entry.is_dir():
-            yield from _image_files(entry, ancestors | {real})
-        elif entry.suffix.lower() in SUFFIXES:
-            yield entry
 
 
 def _text(name: str) -> str:

@@ -1,20 +1,22 @@
 """What a run stores: its settings, and one record for each image."""
 
 import re
-import statistics
-from array import array
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
-FORMAT_VERSION = 1
+from torch_lpball.command.results.layout import ADVERSARIAL
+
+FORMAT_VERSION = 2
 IN_TARGET_CLASS = "belongs to the target class"
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that decides a run's results. Files count by their digests, so they may move."""
+    """Everything that decides a run's results. Files count by their digests, so they may move.
+
+    The fields with defaults are those that version 1 lacks, and the defaults are what it did.
+    """
 
     attack: str
     p: float
@@ -33,6 +35,16 @@ class Settings:
     files: int
     shape: list[int]
     classes: list[str]
+    smaller_gammas: list[float] = field(default_factory=list)
+    pixels: bool = False
+    labelled: bool = True
+    crop: float = 1.0
+    interpolation: str = "bicubic"
+
+    @property
+    def budgets(self) -> list[float]:
+        """Every gamma, rising. `min_cost` has none."""
+        return [] if self.gamma is None else [*self.smaller_gammas, self.gamma]
 
 
 @dataclass(frozen=True)
@@ -41,8 +53,8 @@ class Record:
 
     index: int
     name: str
-    label: int
-    class_name: str
+    label: int | None
+    class_name: str | None
     clean_prediction: int | None = None
     adversarial_prediction: int | None = None
     success: bool | None = None
@@ -51,6 +63,7 @@ class Record:
     queries: int | None = None
     png: str | None = None
     skipped: str | None = None
+    changed_pixels: int | None = None
 
     @property
     def fooled(self) -> bool:
@@ -65,39 +78,12 @@ class Outcome(NamedTuple):
     png: bytes | None = None
 
 
-def png_path(index: int, name: str, class_name: str) -> str:
+def png_path(index: int, name: str, label: int, classes: list[str]) -> str:
     """Where an adversarial image goes: in class folders, so `--data` can read them back."""
-    folder = _file_name(class_name, 200)
-    return f"adversarial/{folder}/{index:06d}_{_file_name(PurePosixPath(name).stem, 100)}.png"
+    folder = _file_name(classes[label], 200) if classes.count(classes[label]) == 1 else label
+    return f"{ADVERSARIAL}/{folder}/{index:06d}_{_file_name(PurePosixPath(name).stem, 100)}.png"
 
 
 def _file_name(text: str, max_bytes: int) -> str:
     safe = re.sub(r'[\x00-\x1f<>:"/\\|?*]|^\.|[. ]$', "_", text)
-    return safe.encode()[:max_bytes].decode(errors="ignore")
-
-
-def summarise(records: Iterable[Record]) -> dict[str, float | None]:
-    """Count the outcomes. Costs and changed values are medians over the images fooled."""
-    skipped = images = correct = still_correct = attacked = 0
-    costs, changed = array("d"), array("q")
-    for record in records:
-        if record.skipped:
-            skipped += 1
-            continue
-        images += 1
-        correct += record.clean_prediction == record.label
-        still_correct += record.clean_prediction == record.adversarial_prediction == record.label
-        attacked += record.fooled or not record.success
-        if record.fooled:
-            costs.append(record.cost or 0)
-            changed.append(record.changed or 0)
-    return {
-        "images": images,
-        "skipped": skipped,
-        "clean_accuracy": correct / images if images else None,
-        "accuracy_under_attack": still_correct / images if images else None,
-        "attacked": attacked,
-        "fooled": len(costs),
-        "median_cost": statistics.median(costs) if costs else None,
-        "median_changed": statistics.median(changed) if changed else None,
-    }
+    return safe.encode(errors="replace")[:max_bytes].decode(errors="ignore")

@@ -4,19 +4,17 @@ import itertools
 import json
 import os
 import reprlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import IO, Any
 
 from filelock import FileLock, Timeout
 
+from torch_lpball.command.results.layout import JOURNAL, SETTINGS, WRITTEN
 from torch_lpball.command.results.records import FORMAT_VERSION, Outcome, Record, Settings
 
-SETTINGS, JOURNAL = "run.json", "journal.jsonl"
-JSON, CSV, EXAMPLES, CURVE = "results.json", "results.csv", "examples.png", "curve.png"
-_WRITTEN = (SETTINGS, JOURNAL, JSON, CSV, EXAMPLES, CURVE, "adversarial")
 _PLAIN_WORDS = {"model_digest": "the model or its weights", "data_digest": "the images"}
 
 
@@ -38,6 +36,7 @@ class RunFolder:
     def __init__(self, path: Path | None) -> None:
         """Use `path`, or else make a new folder in the current one."""
         self.path = path or _new_folder()
+        self.version = FORMAT_VERSION
         self._journal = self.path / JOURNAL
 
     @contextmanager
@@ -54,22 +53,28 @@ class RunFolder:
         with lock:
             self._check(settings)
             if not (self.path / SETTINGS).exists():
-                with replacing(self.path / SETTINGS, "w") as file:
-                    json.dump({"version": FORMAT_VERSION, "settings": asdict(settings)}, file)
+                self._save_settings(settings)
             self._drop_torn_line()
             yield sum(1 for _ in self.records())
 
     def append(self, outcomes: Sequence[Outcome]) -> None:
         """Save the images first, so that the journal never names a missing file."""
-        for record, png in outcomes:
-            if record.png and png:
-                (self.path / record.png).parent.mkdir(parents=True, exist_ok=True)
-                with replacing(self.path / record.png) as file:
-                    file.write(png)
+        self._save_images(outcomes)
         with self._journal.open("a", encoding="ascii") as journal:
-            journal.writelines(json.dumps(asdict(record)) + "\n" for record, _ in outcomes)
+            journal.writelines(_line(record) for record, _ in outcomes)
             journal.flush()
             os.fsync(journal.fileno())
+
+    def rewrite(self, settings: Settings, outcomes: Iterable[Outcome]) -> None:
+        """Replace the whole journal. The version is raised last, so that this can be repeated."""
+        with_images = []
+        with replacing(self._journal, "w", encoding="ascii") as journal:
+            for outcome in outcomes:
+                journal.write(_line(outcome.record))
+                if outcome.png:
+                    with_images.append(outcome)
+        self._save_images(with_images)
+        self._save_settings(settings)
 
     def records(self) -> Iterator[Record]:
         """Read the finished records, one at a time."""
@@ -87,6 +92,18 @@ class RunFolder:
                     )
                 yield record
 
+    def _save_settings(self, settings: Settings) -> None:
+        with replacing(self.path / SETTINGS, "w") as file:
+            json.dump({"version": FORMAT_VERSION, "settings": asdict(settings)}, file)
+        self.version = FORMAT_VERSION
+
+    def _save_images(self, outcomes: Iterable[Outcome]) -> None:
+        for record, png in outcomes:
+            if record.png and png:
+                (self.path / record.png).parent.mkdir(parents=True, exist_ok=True)
+                with replacing(self.path / record.png) as file:
+                    file.write(png)
+
     def _drop_torn_line(self) -> None:
         """Cut off what a run that was killed in mid-write left behind."""
         with self._journal.open("a+b") as journal:
@@ -96,12 +113,15 @@ class RunFolder:
     def _check(self, settings: Settings) -> None:
         stored = self._stored_settings()
         if stored is None:
-            if taken := [name for name in _WRITTEN if os.path.lexists(self.path / name)]:
+            if taken := [name for name in WRITTEN if os.path.lexists(self.path / name)]:
                 raise ValueError(
                     f"--out {self.path} holds {taken[0]}, which would be overwritten, and no run "
                     "that can be resumed; give another folder"
                 )
-        elif stored != settings:
+            return
+        if self.version == 1:  # It named some classes otherwise. The labels themselves are checked.
+            stored = replace(stored, classes=settings.classes)
+        if stored != settings:
             raise ValueError(
                 f"--out {self.path} holds a run that differs in {_differences(stored, settings)}; "
                 "repeat its settings to resume it, or give another folder"
@@ -110,7 +130,8 @@ class RunFolder:
     def _stored_settings(self) -> Settings | None:
         try:
             stored = json.loads((self.path / SETTINGS).read_bytes())
-            if stored["version"] == FORMAT_VERSION:
+            if stored["version"] in range(1, FORMAT_VERSION + 1):
+                self.version = stored["version"]
                 return Settings(**stored["settings"])
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return None
@@ -118,6 +139,10 @@ class RunFolder:
             f"{self.path / SETTINGS} has version {stored['version']!r}, not {FORMAT_VERSION}; "
             "upgrade torch_lpball, or give another --out"
         )
+
+
+def _line(record: Record) -> str:
+    return json.dumps(asdict(record)) + "\n"
 
 
 def _new_folder() -> Path:
