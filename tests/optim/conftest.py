@@ -33,7 +33,7 @@ def train():
     def run(model, optimizer, steps):
         for step in steps:
             generator = torch.Generator().manual_seed(step)
-            images = torch.randn(8, 3, 6, 6, generator=generator).to(model[0].weight.dtype)
+            images = torch.randn(8, 3, 6, 6, generator=generator).to(model[1].weight.dtype)
             labels = torch.randint(5, (8,), generator=generator)
 
             def closure(images=images, labels=labels):

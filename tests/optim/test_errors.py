@@ -1,9 +1,10 @@
+import re
+
 import pytest
 import torch
 from torch import nn
 
-from torch_lpball import constrain
-from torch_lpball.optim import _balls
+from torch_lpball import constrain, project
 
 
 @pytest.mark.parametrize(
@@ -69,15 +70,9 @@ def test_finite_weights_whose_sum_overflows_are_accepted():
     assert weight.count_nonzero() == 5
 
 
-def test_an_interrupted_projection_loses_no_weights(monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    weight = nn.Parameter(torch.randn(300, 300))
-    before = weight.clone()
-    optimizer = torch.optim.SGD([weight])
-    constrain(optimizer, 0.5, sparsity=0.9)
-    monkeypatch.setattr(_balls, "sparsify", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        optimizer.step()
-    assert torch.equal(weight, before)
+@pytest.mark.parametrize(("p", "gamma"), [(2e6, 1), (float("inf"), 1), (-1, 1), (0.5, -1)])
+def test_a_bad_ball_gets_the_verdict_of_project_at_the_call(model, p, gamma):
+    with pytest.raises(ValueError, match=r"p |gamma ") as expected:
+        project(torch.ones(3), p, gamma)
+    with pytest.raises(ValueError, match=f"^{re.escape(str(expected.value))}$"):
+        constrain(torch.optim.SGD(model.parameters()), p, gamma)

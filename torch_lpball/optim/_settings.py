@@ -1,11 +1,9 @@
 """The arguments of `constrain`, checked once."""
 
 import math
-import numbers
 from dataclasses import dataclass
-from typing import Any
 
-from torch import Tensor
+from ..core.checks import as_number, check_flag, check_gamma, check_p
 
 SCOPES = ("tensor", "global", "row")
 
@@ -23,22 +21,24 @@ class Settings:
     carry: float
 
     def __post_init__(self) -> None:
-        self.p = _number("p", self.p)
-        if not 0 <= self.p < math.inf:
-            raise ValueError(f"p must be finite and at least 0, got p={self.p}")
+        self.p = check_p(self.p)
         self._check_target()
         self._check_layout()
 
-        ramp_steps = _number("ramp_steps", self.ramp_steps)
+        # Not check_count: a share of the training, such as steps / 3, is rounded.
+        ramp_steps = as_number(self.ramp_steps, "ramp_steps")
         if not 0 <= ramp_steps < math.inf or 0 < ramp_steps < 1:
             raise ValueError(
                 f"ramp_steps must be 0 or a number of optimizer steps, got ramp_steps={ramp_steps}"
             )
         self.ramp_steps = round(ramp_steps)
 
-        self.carry = _number("carry", self.carry)
+        self.carry = as_number(self.carry, "carry")
         if not 0 <= self.carry <= 1:
             raise ValueError(f"carry must lie in [0, 1], got carry={self.carry}")
+
+    def __str__(self) -> str:
+        return ", ".join(f"{k}={v!r}" for k, v in vars(self).items() if v is not None)
 
     def _check_target(self) -> None:
         if (self.gamma is None) == (self.sparsity is None):
@@ -47,11 +47,10 @@ class Settings:
                 f"got gamma={self.gamma!r} and sparsity={self.sparsity!r}"
             )
         if self.gamma is not None:
-            self.gamma = _number("gamma", self.gamma)
-            if not self.gamma >= 0:
-                raise ValueError(f"gamma must be at least 0, got gamma={self.gamma}")
+            self.gamma = as_number(self.gamma, "gamma")
+            check_gamma(self.gamma)
             return
-        self.sparsity = _number("sparsity", self.sparsity)
+        self.sparsity = as_number(self.sparsity, "sparsity")
         if not 0 <= self.sparsity < 1:
             raise ValueError(
                 f"sparsity must lie in [0, 1), as in 0.9 for 90 %, got sparsity={self.sparsity}"
@@ -65,18 +64,9 @@ class Settings:
     def _check_layout(self) -> None:
         if self.scope not in SCOPES:
             raise ValueError(f"scope must be one of {SCOPES}, got scope={self.scope!r}")
-        if not isinstance(self.structured, bool):
-            raise TypeError(f"structured must be True or False, got structured={self.structured!r}")
+        self.structured = check_flag("structured", self.structured)
         if self.structured and self.scope == "row":
             raise ValueError(
                 "structured=True needs several filters in a ball, and scope='row' has one; "
                 "use scope='tensor' or scope='global'"
             )
-
-
-def _number(name: str, value: Any) -> float:
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a single number, got {name}={value!r}")
-    return float(value)
