@@ -21,6 +21,7 @@ from .checks import (
     from_numpy,
 )
 from .devices import like_input, moved, to_host
+from .in_place import is_sharded, project_sharded
 from .layout import Dims, Layout, layout_of
 from .max_norm import solve_within_norm
 from .operator import solve_with_derivatives
@@ -68,6 +69,8 @@ class Ball(NamedTuple):
 
 def project_onto(y: Any, ball: Ball) -> Any:
     """`project`."""
+    if type(y) is not Tensor and is_sharded(y):
+        return project_sharded(y, ball, project_onto)
     layout, solution = _solve(as_point(y, "y"), ball)
     return like_input(layout.restore(solution.x), y)
 
@@ -76,10 +79,16 @@ def solve_onto(
     y: Any, ball: Ball, tol: float | None, max_iter: int, generator: torch.Generator | None
 ) -> Solution:
     """`solve`."""
-    point = as_point(y, "y")
+    point = as_whole_point(y)
     check_irbp_options(0 if tol is None else tol, max_iter, generator)
     layout, solution = _solve(point, ball, tol, int(max_iter), generator, certify=True)
     return restored(solution, layout, y)
+
+
+def as_whole_point(y: Any) -> Tensor:
+    if type(y) is not Tensor and is_sharded(y):
+        raise TypeError("y is a DTensor, which only project takes; pass y.full_tensor()")
+    return as_point(y, "y")
 
 
 def _solve(

@@ -11,8 +11,8 @@ from ..solvers.limits import INSIDE
 from ..solvers.magnitudes import Magnitudes
 from ..solvers.rounding import shrink_into_ball
 from ..solvers.start import signed, solve_trivial_rows
-from .arguments import Ball, restored
-from .checks import Operand, as_number, as_operand, as_point, check_irbp_options, check_rows
+from .arguments import Ball, as_whole_point, restored
+from .checks import Operand, as_number, as_operand, check_irbp_options, check_rows
 from .devices import like_input, to_host
 from .gap import gap_of, in_float64
 from .layout import Layout, layout_of
@@ -32,7 +32,7 @@ def run_as_printed(
     callback: Callable[[int, Any], None] | None,
 ) -> Solution:
     """`irbp`."""
-    point = to_host(as_point(y, "y"))
+    point = to_host(as_whole_point(y))
     layout = layout_of(point, -1)
     problem = Problem(
         y=layout.flatten(point),
