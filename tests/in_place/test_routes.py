@@ -161,6 +161,26 @@ def test_any_layout_and_carry_give_the_same_point(where, counted):
     torch.testing.assert_close(x + rest, points)
 
 
+@pytest.mark.parametrize("spread", [0, 1])
+def test_a_tensor_that_would_starve_keeps_its_floor(where, spread):
+    shapes_and_scales = ((20, 30), 0.01), ((50, 60), 1), ((5, 2), 0.01), ((30, 40), 1)
+    points = [(1 + spread * torch.randn(shape)) * scale for shape, scale in shapes_and_scales]
+
+    def nonzeros(tensors, size):
+        project_in_place([Ball(tensors, size, floors=[40, 40, 20, 40])], 0.5, counted=True)
+        return [tensor.count_nonzero().item() for tensor in tensors]
+
+    tensors = [point.to(where, copy=True) for point in points]
+    counts = nonzeros(tensors, 500)
+    assert (counts[0], counts[2], sum(counts)) == (40, 10, 500)
+    assert min(counts[1], counts[3]) >= 40
+    torch.testing.assert_close(tensors[0].cpu(), projected(points[0], "cpu", 0.5, 40, counted=True))
+    before = [tensor.clone() for tensor in tensors]
+    assert nonzeros(tensors, 500) == counts
+    assert all(map(torch.equal, tensors, before))
+    assert sum(nonzeros([point.to(where, copy=True) for point in points], 4700)) == 4700
+
+
 def test_a_ball_may_span_devices(where):
     y = torch.randn(SHAPE)
     parts = [y[:20].clone(), y[20:].to(where, copy=True)]

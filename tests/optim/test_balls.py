@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from torch_lpball import backend, constrain, project, prox
-from torch_lpball.optim import _screening as screening
+from torch_lpball.core.in_place import routes
 
 
 def projected(tensors, *args, **options):
@@ -162,18 +162,18 @@ def test_channels_last_keeps_its_layout(tensors):
     assert torch.equal(result, projected(tensors[:1], 0.5, sparsity=0.9)[0])
 
 
-@pytest.mark.parametrize("sample_scale", [1, 1e-3, 1e3])
+@pytest.mark.parametrize("scale", [1, 1e-3, 1e3])
 @pytest.mark.parametrize("target", [{"sparsity": 0.9}, {"gamma": 9000}])
 @pytest.mark.parametrize("p", [0, 0.5, 1])
-def test_screening_changes_nothing_even_if_the_sample_misleads(
-    monkeypatch, p, target, sample_scale
-):
+def test_screening_changes_nothing_even_if_scales_are_mixed(monkeypatch, p, target, scale):
     tensors = [torch.randn(300, 300).double(), torch.randn(200, 100).double()]
     for tensor in tensors:
-        tensor.view(-1)[:: screening.SAMPLE_STRIDE] *= sample_scale
+        tensor.view(-1)[::151] *= scale
+    monkeypatch.setattr(routes, "SUMMARY_FROM", 0)
     screened = flat(projected(tensors, p, **target, scope="global"))
-    monkeypatch.setattr(screening, "SCREEN_FROM", float("inf"))
-    torch.testing.assert_close(screened, flat(projected(tensors, p, **target, scope="global")))
+    torch.testing.assert_close(
+        screened, flat(projected([flat(tensors)[None]], p, **target, scope="row"))
+    )
 
 
 @pytest.mark.parametrize("scope", ["tensor", "global", "row"])

@@ -65,27 +65,30 @@ def find_tops(stream: Stream, tops: Array) -> None:
 
 @entry_point
 def add_sums(
-    stream: Stream, firsts: Array, slots: Array, shift: int, offset_bits: int, sums: Array
+    stream: Stream, first: int, shift: int, offset_bits: int, moments: int, sums: Array
 ) -> None:
-    """Add each line to the summary in its slot of `sums`. See `core.in_place.summary`."""
-    words, bottom = stream[4], np.uint64(sums.shape[1] - 1)
+    """Add every line to one ball's `sums`, which are flat. See `core.in_place.summary`."""
+    words, top, bottom = stream[4], np.uint64(first), np.uint64(len(sums) // moments - 1)
     within, up, down = np.uint64(shift), np.uint64(64 - shift), np.uint64(64 - offset_bits)
-    point = np.uint64(offset_bits)
-    for line in range(len(slots)):
-        count, table, first = load_line(stream, line), sums[slots[line]], firsts[slots[line]]
-        if table.shape[1] == 1:
+    point, four = (
+        np.uint64(offset_bits),
+        np.uint64(4),
+    )  # Unsigned indices need no test of their sign.
+    for line in range(-(-len(stream[0]) // len(words))):
+        count = load_line(stream, line)
+        if moments == 1:
             for i in range(count):
                 word = np.uint64(_unsigned(words, i))
-                table[min(np.uint64(first) - (word >> within), bottom), 0] += word > 0
+                sums[min(top - (word >> within), bottom)] += word > 0
             continue
         for i in range(count):
             word = np.uint64(_unsigned(words, i))
-            level, offset = min(np.uint64(first) - (word >> within), bottom), word << up >> down
+            at, offset = four * min(top - (word >> within), bottom), word << up >> down
             square = offset * offset >> point
-            table[level, 0] += word > 0
-            table[level, 1] += np.int64(offset)
-            table[level, 2] += np.int64(square)
-            table[level, 3] += np.int64(square * offset >> point)
+            sums[at] += word > 0
+            sums[at + np.uint64(1)] += np.int64(offset)
+            sums[at + np.uint64(2)] += np.int64(square)
+            sums[at + np.uint64(3)] += np.int64(square * offset >> point)
 
 
 @entry_point

@@ -40,6 +40,17 @@ def _shrink(p: float, curve: Curve, threshold: float, space: Array, count: int) 
 
 
 @reduction
+def _shrink_by_table(shares: Array, threshold: float, sizes: Array) -> None:
+    """`shares` runs over `threshold / size` from 0 to 1, and has one cell more."""
+    scale = threshold * (len(shares) - 2)
+    for i in range(len(sizes)):
+        position = scale / sizes[i]
+        cell = np.uint32(np.int32(position))
+        below, above = shares[cell], shares[cell + np.uint32(1)]
+        sizes[i] *= below + (position - np.int32(position)) * (above - below)
+
+
+@reduction
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -88,6 +99,7 @@ def shrink_lines(
     stream: Stream,
     plan: tuple[Array, Array, Array],
     p: float,
+    shares: Array,
     inwards: bool,
     places: Array,
     space: Array,
@@ -100,7 +112,10 @@ def shrink_lines(
     for line in range(len(floors)):
         points, start = room[: load_line(stream, line)], line * len(room)
         count = _list_survivors(points, floors[line], ties[line], places, sizes)
-        _shrink(p, curve, thresholds[line], space, count)
+        if len(shares):
+            _shrink_by_table(shares, thresholds[line], sizes[:count])
+        else:
+            _shrink(p, curve, thresholds[line], space, count)
         if inwards:
             spent[line] = _round_inwards(p, sizes[:count], space[COST], room)
 

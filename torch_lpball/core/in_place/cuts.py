@@ -1,7 +1,8 @@
 """Where one ball's survivors end, from its summary and the real entries of a narrow window."""
 
-import bisect
+import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -70,15 +71,13 @@ class BudgetSearch:
 
     def locate(self) -> None:
         """Set `window`, which ends at the first level whose floor would spend all of gamma."""
-        floors = self._grid.floor(self._ball, self._levels).tolist()
-        ends = self._levels.searchsorted(self._levels, "right").tolist()
+        floors = self._grid.floor(self._ball, np.arange(self._grid.levels - 1))
 
-        def spent(at: int) -> float:
-            head = slice(ends[at])
-            return spending(self._values[head], self._masses[head], floors[at], self._p)
+        def spent(level: int) -> float:
+            head = slice(self._levels.searchsorted(level, "right"))
+            return spending(self._values[head], self._masses[head], floors[level], self._p)
 
-        at = bisect.bisect_left(range(len(floors)), self._gamma, key=spent)
-        self._open(int(self._levels[at]) if at < len(floors) else self._grid.levels - 1)
+        self._open(_first_reaching(self._gamma, spent, self._totals[:-1], 0))
 
     def widen(self) -> None:
         """The last entry can raise the threshold into the stand-ins, which then do not hold."""
@@ -88,7 +87,10 @@ class BudgetSearch:
 
     def _open(self, last: int) -> None:
         above = self._totals[last - 1] if last else 0
-        self.window = int(self._totals.searchsorted(above - self._spare, "right")), last
+        if self._totals[last] - above > SPARE * self._spare:  # It most likely has its own to spare.
+            self.window = last, last
+        else:
+            self.window = int(self._totals.searchsorted(above - self._spare, "right")), last
 
     def cut(self, values: Array, counts: Array) -> Cut | None:
         """`values` are the window's distinct magnitudes, descending. None asks to `widen`."""
@@ -129,8 +131,26 @@ class BudgetSearch:
         def spent(at: int, own: int = 1) -> float:
             return spending(values[: at + own], masses[: at + own], values[at], self._p)
 
-        at = bisect.bisect_left(range(len(values) - 1), self._gamma, above, key=spent)
+        at = _first_reaching(self._gamma, spent, masses[:-1].cumsum(), above)
         left, each = self._gamma - spent(at, own=0), (least_share(self._p) * values[at]) ** self._p
         if left > each * (masses[at] - 1):
             return at, int(masses[at]) - 1
         return at, math.ceil(left / each) - 1 if left > 0 else 0
+
+
+def _first_reaching(gamma: float, spent: Callable[[int], float], totals: Array, low: int) -> int:
+    """The first index from `low` that spends `gamma`, or else `len(totals)`.
+
+    The spending is nearly linear in `totals`, the numbers of entries, so secants come first.
+    """
+    high, earlier, steps = len(totals), (0.0, 0.0), itertools.count()
+    at = int(totals.searchsorted(totals[-1] / 4)) if high else 0
+    while low < high:
+        at = min(max(at, low), high - 1) if next(steps) < 10 else (low + high) // 2
+        total, value = float(totals[at]), float(spent(at))
+        low, high = (at + 1, high) if value < gamma else (low, at)
+        if value != earlier[1]:
+            slope = (total - earlier[0]) / (value - earlier[1])
+            at = int(totals.searchsorted(total + (gamma - value) * slope))
+        earlier = total, value
+    return low

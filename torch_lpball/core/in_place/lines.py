@@ -53,7 +53,7 @@ class Sheet:
         """The result of a pass in `cpu.bridge.in_place`, or None if torch must make it."""
         if self.device.type != "cpu" or not has_kernels():
             return None
-        sources = self._sources() if self.is_direct else [(self.points(), None, 0.0)]
+        sources = self._sources(None if self.is_direct else self.points())
         return on_kernels(f"in_place.{name}", sources, self.width, *arguments)
 
     def write_on_kernels(self, name: str, rounding: Rounding, *arguments: Any) -> Any:
@@ -64,12 +64,14 @@ class Sheet:
             return on_kernels(f"in_place.{name}", self._sources(), self.width, *arguments)
         points = self.points()
         results = points.clone()
-        answer = on_kernels(f"in_place.{name}", [(results, None, 0.0)], self.width, *arguments)
+        answer = on_kernels(f"in_place.{name}", self._sources(results), self.width, *arguments)
         if answer is not None:
             self.store(results, points, rounding)
         return answer
 
-    def _sources(self) -> list[tuple[Tensor, Tensor | None, float]]:
+    def _sources(self, points: Tensor | None = None) -> list[tuple[Tensor, Tensor | None, float]]:
+        if points is not None:
+            return [(own, None, 0.0) for own in self._split(points)]
         return [(part.weight, part.remainder, part.carry) for part in self.parts]
 
     def _split(self, lines: Tensor) -> Iterator[Tensor]:

@@ -7,6 +7,7 @@ import numpy as np
 from ...solvers.limits import INSIDE, OVERSPEND
 from . import reading, writing
 from .cuts import DROP_ALL, KEEP_ALL, BudgetSearch, CountSearch, Cut
+from .floors import with_floors_met
 from .host import Array, numpy_type
 from .lines import LINE, Lines
 from .pieces import Batch
@@ -19,11 +20,12 @@ Search = CountSearch | BudgetSearch
 
 def project_to_counts(batch: Batch, p: float, rounding: Rounding) -> None:
     """Leave each ball as many nonzeros as its size says."""
-    run = _Run(batch)
-    cuts: list[Cut | Search] = []
-    for sums, size in zip(run.summarise(1), batch.sizes, strict=True):
-        cuts.append(KEEP_ALL if size >= sums.sum() else CountSearch(sums, int(size), p))
-    run.write(*run.settle(cuts), p, rounding, None)
+    run = _Run(batch := with_floors_met(batch))
+    plans: list[Cut | Search] = [
+        KEEP_ALL if size >= sums.sum() else CountSearch(sums, int(size), p)
+        for sums, size in zip(run.summarise(1), batch.sizes, strict=True)
+    ]
+    run.write(*run.settle(plans), p, rounding, None)
 
 
 def project_to_budgets(batch: Batch, p: float, rounding: Rounding) -> None:
@@ -63,8 +65,7 @@ class _Run:
         self._balls = self.lines.spread(batch.owners)
         # Copies of what another rank speaks for are counted in a spare ball, which nobody reads.
         self.speakers = np.where(batch.speaking, batch.owners, len(batch.sizes))
-        tops = [max(piece.top for piece in batch.pieces[own]) for own in batch.members]
-        self.tops = np.array([*tops, max(tops)])
+        self.tops = np.append(batch.tops, batch.tops.max())
         self._entries = sum(piece.shape.numel() for piece in batch.pieces)
         self.grid = Grid.fitting(self.tops, batch.dtype, self._entries / len(batch.sizes))
 

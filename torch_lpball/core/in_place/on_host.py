@@ -36,7 +36,7 @@ def project_to_budgets(batch: Batch, p: float, rounding: Rounding) -> None:
 
 def _sharded_convex(batch: Batch, arrays: list[Array], p: float) -> list[Tensor]:
     """Each piece's projection for p > 1. Costs are in units of the ball's largest magnitude."""
-    tops = np.array([max(piece.top for piece in batch.pieces[own]) or 1 for own in batch.members])
+    tops = np.where(batch.tops > 0, batch.tops, 1)
     with np.errstate(divide="ignore", over="ignore"):
         gammas = np.exp(np.log(batch.sizes) - p * np.log(tops))
     scaled = [np.abs(a, dtype=float) / tops[i] for a, i in zip(arrays, batch.owners, strict=True)]

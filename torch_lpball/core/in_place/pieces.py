@@ -22,6 +22,8 @@ class Ball(NamedTuple):
         remainders: They receive what the projection removed.
         carries: One for each remainder.
         by_row: Give each slice of the only tensor along its first dimension a ball of its own.
+        floors: Under a number of nonzeros, and neither by row nor structured, the least that each
+            tensor keeps if it has as many. Their sum is at most `size`.
     """
 
     tensors: Sequence[Tensor]
@@ -29,6 +31,7 @@ class Ball(NamedTuple):
     remainders: Sequence[Tensor | None] | None = None
     carries: Sequence[float] | None = None
     by_row: bool = False
+    floors: Sequence[int] | None = None
 
 
 class NotFinite(ValueError):
@@ -59,17 +62,20 @@ class Piece(NamedTuple):
     carry: float
     shape: torch.Size  # Of the whole tensor.
     shard: Shard | None
+    floor: int  # See `Ball.floors`.
     top: float = math.nan  # The largest magnitude in the whole tensor's point.
 
     @classmethod
-    def of(cls, tensor: Tensor, remainder: Tensor | None = None, carry: float = 0.0) -> "Piece":
+    def of(
+        cls, tensor: Tensor, remainder: Tensor | None = None, carry: float = 0.0, floor: int = 0
+    ) -> "Piece":
         weight, shard = local(tensor), shard_of(tensor)
         remainder = None if remainder is None else local(remainder)
         permuted = shard is None and weight.ndim > 2 and not weight.is_contiguous()
         if permuted and weight.movedim(1, -1).is_contiguous():  # Channels last. Rows stay first.
             weight = weight.movedim(1, -1)
             remainder = None if remainder is None else remainder.movedim(1, -1)
-        return cls(weight, remainder, float(carry), tensor.shape, shard)
+        return cls(weight, remainder, float(carry), tensor.shape, shard, floor)
 
     @property
     def is_contiguous(self) -> bool:
@@ -130,6 +136,11 @@ class Batch:
         self.members.append(slice(len(self.pieces), len(self.pieces) + len(pieces)))
         self.pieces += pieces
         self.speaking += [self.ranks.speaks_for(piece.shard) for piece in pieces]
+
+    @property
+    def tops(self) -> Array:
+        """Each ball's largest magnitude."""
+        return np.array([max(piece.top for piece in self.pieces[own]) for own in self.members])
 
     def total(self, each_piece: Sequence[float]) -> Array:
         """For each ball, the sum over its pieces on all ranks."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..devices import widest_float
 from .host import Array, fetch
 from .lines import Lines, Sheet
-from .summary import OFFSET_BITS, Grid
+from .summary import OFFSET_BITS, Grid, Sums
 
 
 class Listed(NamedTuple):
@@ -33,36 +33,14 @@ def tops(lines: Lines) -> Array:
 
 def summarise(lines: Lines, grid: Grid, balls: Array, moments: int) -> Array:
     """The sums of `summary`, with the shape (balls, levels, moments), given each line's ball."""
-    totals = Totals(grid, moments)
+    sums = Sums(grid, moments)
     for sheet in lines.sheets:
-        own, slots = np.unique(balls[sheet.numbers], return_inverse=True)
-        layout = grid.shift, OFFSET_BITS, (len(own), grid.levels, moments)
-        sums = sheet.read_on_kernels("sums", grid.firsts[own], slots, *layout)
-        if sums is None:
-            sums = grid.sums_in_torch(sheet.points(), own[slots], slots, moments)
-        totals.add(own, sums)
-    return totals.on_host()
-
-
-class Totals:
-    """Sums for balls that may span many sheets, added up on each device before they cross."""
-
-    def __init__(self, grid: Grid, moments: int) -> None:
-        self._whole = np.zeros((len(grid.firsts), grid.levels, moments), np.int64)
-        self._away: dict[tuple[torch.device, int], Tensor] = {}
-
-    def add(self, balls: Array, sums: Tensor | Array) -> None:
-        if not isinstance(sums, Tensor):
-            self._whole[balls] += sums
-            return
-        for ball, own in zip(balls.tolist(), sums.contiguous(), strict=True):
-            earlier = self._away.get((own.device, ball))
-            self._away[own.device, ball] = own if earlier is None else earlier.add_(own)
-
-    def on_host(self) -> Array:
-        for (_, ball), sums in zip(self._away, fetch(list(self._away.values())), strict=True):
-            self._whole[ball] += sums
-        return self._whole
+        own = balls[sheet.numbers]
+        if not sheet.read_on_kernels(
+            "add", own, grid.firsts, grid.shift, OFFSET_BITS, sums.on_host
+        ):
+            sums.add(sheet.points(), own)
+    return sums.total()
 
 
 def list_between(lines: Lines, lows: Array, highs: Array) -> Listed:

@@ -82,9 +82,10 @@ def with_tops(pieces: list[Piece]) -> list[Piece]:
 
 
 def _pieces(ball: Ball) -> list[Piece]:
-    remainders = ball.remainders or [None] * len(ball.tensors)
-    carries = ball.carries or [0.0] * len(ball.tensors)
-    return [Piece.of(*parts) for parts in zip(ball.tensors, remainders, carries, strict=True)]
+    count = len(ball.tensors)
+    given = ball.remainders or [None] * count, ball.carries or [0.0] * count
+    each = zip(ball.tensors, *given, ball.floors or [0] * count, strict=True)
+    return [Piece.of(*parts) for parts in each]
 
 
 def _method(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .host import Array, numpy_type, send
+from .host import Array, fetch, numpy_type, send
 
 MOMENTS = 4
 OFFSET_BITS = 30  # A product of two offsets fits in an int64, and so does a sum of 2**33 of them.
@@ -102,19 +102,39 @@ class Grid(NamedTuple):
         width = 2.0 ** (self.shift - np.finfo(numpy_type(self.dtype)).nmant)
         return width**4 / 128 + 1e-7 * width**2 + 2.0**-OFFSET_BITS * width
 
-    def sums_in_torch(self, points: Tensor, balls: Array, slots: Array, moments: int) -> Tensor:
-        """The sums of each line, added up in its slot, with the shape (slots, levels, moments)."""
-        words = points.abs().view(torch.int64 if self.dtype == torch.float64 else torch.int32)
-        columns = np.stack([self.firsts[balls], slots * self.levels], 1).astype(self.firsts.dtype)
-        firsts, starts = send(columns, points.device).split(1, dim=1)
-        places = (firsts - (words >> self.shift)).clamp_(max=self.levels - 1).add_(starts).view(-1)
-        sums = words.new_zeros(moments, (slots.max() + 1) * self.levels, dtype=torch.int64)
-        sums[0].index_add_(0, places, (words > 0).view(-1).long())
-        if moments > 1:
-            offsets = (words & ((1 << self.shift) - 1)).view(-1).long()
-            spare = OFFSET_BITS - self.shift
-            powers = offsets = offsets << spare if spare > 0 else offsets >> -spare
-            for k in range(1, moments):
-                powers = (powers * offsets).bitwise_right_shift_(OFFSET_BITS) if k > 1 else powers
-                sums[k].index_add_(0, places, powers)
-        return sums.T.unflatten(0, (-1, self.levels))
+
+class Sums:
+    """Every ball's sums, which are added up on each device before they cross to the host."""
+
+    def __init__(self, grid: Grid, moments: int) -> None:
+        self._grid, self._tables = grid, dict[torch.device, Tensor]()
+        self.on_host = np.zeros((len(grid.firsts), grid.levels, moments), np.int64)
+
+    def add(self, lines: Tensor, balls: Array) -> None:
+        """Add each line to its ball, in torch."""
+        grid, (_, _, moments) = self._grid, self.on_host.shape
+        words = lines.abs().view(torch.int64 if grid.dtype == torch.float64 else torch.int32)
+        if words.device not in self._tables:
+            self._tables[words.device] = words.new_zeros(self.on_host.size, dtype=torch.int64)
+        counts, *others = self._tables[words.device].view(moments, -1)
+        columns = np.stack([grid.firsts[balls], balls * grid.levels], 1).astype(grid.firsts.dtype)
+        firsts, starts = send(columns, words.device).split(1, dim=1)
+        places = (firsts - (words >> grid.shift)).clamp_(max=grid.levels - 1).add_(starts).view(-1)
+        counts.index_add_(0, places, (words > 0).view(-1).long())
+        if others:
+            offsets, spare = (
+                (words & ((1 << grid.shift) - 1)).view(-1).long(),
+                OFFSET_BITS - grid.shift,
+            )
+            offsets = offsets << spare if spare > 0 else offsets >> -spare
+            others[0].index_add_(0, places, offsets)
+            powers = offsets
+            for sums in others[1:]:
+                powers = (powers * offsets).bitwise_right_shift_(OFFSET_BITS)
+                sums.index_add_(0, places, powers)
+
+    def total(self) -> Array:
+        """The sums, with the shape (balls, levels, moments)."""
+        shape = self.on_host.shape
+        tables = fetch(list(self._tables.values()))
+        return sum((table.reshape(shape[2], -1).T.reshape(shape) for table in tables), self.on_host)

@@ -10,10 +10,10 @@ from ..devices import widest_float
 from .host import Array, numpy_type, send
 from .lines import Lines, Sheet
 from .pieces import Piece
-from .reading import Listed, Totals
+from .reading import Listed
 from .rounding import Rounding
 from .shrinkage import kept_share
-from .summary import MOMENTS, Grid
+from .summary import MOMENTS, Grid, Sums
 
 MARGIN = 2  # In units of eps. Torch's results are lowered by it, as they cannot be rounded down.
 
@@ -35,7 +35,7 @@ class Audit:
         self._each_sheet: list[Tensor | Array] = []
         # Its doubt is an eighth of eps, and it reaches below any result that is not given.
         self._grid = Grid.of(tops, lines.dtype, bits=4, octaves=32)
-        self._totals = Totals(self._grid, MOMENTS)
+        self._sums = Sums(self._grid, MOMENTS)
 
     def add_costs(self, each_line: Array) -> None:
         self._each_sheet.append(each_line)
@@ -45,11 +45,10 @@ class Audit:
             self._each_sheet.append(results.abs().double().pow_(self._p).sum(1))
             return
         self.add_costs(np.zeros(len(sheet.numbers)))
-        own, slots = np.unique(self._balls[sheet.numbers], return_inverse=True)
-        self._totals.add(own, self._grid.sums_in_torch(results, own[slots], slots, MOMENTS))
+        self._sums.add(results, self._balls[sheet.numbers])
 
     def spent(self) -> Array:
-        costs, sums = self._lines.collect(self._each_sheet), self._totals.on_host()
+        costs, sums = self._lines.collect(self._each_sheet), self._sums.total()
         spent = np.bincount(self._balls, costs, len(sums)).astype(float)
         for ball in np.flatnonzero(sums[:, :, 0].any(1)):
             spent[ball] += self._grid.stand_ins(ball, sums[ball]).cost_range(self._p)[1]

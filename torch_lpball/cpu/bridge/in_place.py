@@ -6,7 +6,6 @@ A pass that writes uses one kernel, so if that fails to compile, nothing has bee
 import bisect
 import functools
 import itertools
-import operator
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -14,8 +13,10 @@ from torch import Tensor
 
 from ..floats import Array
 from ..line_reads import Stream, add_squares, add_sums, find_ranked, find_tops, list_between
-from ..line_writes import FIELDS, LEAST_ROOM, scale_lines, shrink_lines, spend
+from ..line_writes import FIELDS, LEAST_ROOM, SIZE, scale_lines, shrink_lines, spend
 from ..threads import Spans, share_out
+
+_TABLE_CELLS = 1 << 13  # Linear interpolation then has the precision of float32.
 
 Source = tuple[Tensor, Tensor | None, float]  # Weights, remainders and carry. It starts a line.
 Streams = Iterator[tuple[Stream, slice]]  # Each with the numbers of its lines.
@@ -69,24 +70,29 @@ def tops(sources: list[Source], width: int) -> Array:
     return words.view(sheet.real)
 
 
-def sums(
+def add(
     sources: list[Source],
     width: int,
+    balls: Array,
     firsts: Array,
-    slots: Array,
     shift: int,
     offset_bits: int,
-    shape: tuple[int, int, int],
-) -> Array:
+    sums: Array,
+) -> bool:
     tables = []
 
     def work(streams: Streams) -> None:
-        tables.append(table := np.zeros(shape, np.int64))
+        own: dict[int, Array] = {}
         for stream, lines in streams:
-            add_sums(stream, firsts, slots[lines], shift, offset_bits, table)
+            if (ball := balls[lines.start]) not in own:
+                own[ball] = np.zeros(sums.shape[1:], np.int64)
+            add_sums(stream, firsts[ball], shift, offset_bits, sums.shape[2], own[ball].ravel())
+        tables.extend(own.items())
 
     _Sheet(sources, width).in_threads(work)
-    return functools.reduce(operator.iadd, tables)
+    for ball, table in tables:
+        sums[ball] += table
+    return True
 
 
 def between(sources: list[Source], width: int, lows: Array, highs: Array) -> tuple[Array, Array]:
@@ -128,17 +134,27 @@ def shrink(
     given_values: Array,
 ) -> Array:
     sheet, spent = _Sheet(sources, width), np.zeros(len(floors))
+    # The audit needs exact costs, and just under p = 1 the curve bends within a cell.
+    rough = sheet.real == np.float32 and not inwards and 0 < p <= 0.99
+    shares = _share_table(float(p)) if rough else np.empty(0, np.float32)
 
     def work(streams: Streams) -> None:
         places, space = np.empty(width, np.uint64), _space(width)
         for stream, lines in streams:
             plan = floors[lines], thresholds[lines], ties[lines]
-            shrink_lines(stream, plan, float(p), inwards, places, space, spent[lines])
+            shrink_lines(stream, plan, float(p), shares, inwards, places, space, spent[lines])
 
     sheet.in_threads(work)
     if len(given_places):
         sheet.move(given_places, given_values)
     return spent
+
+
+@functools.lru_cache(1)
+def _share_table(p: float) -> Array:
+    closeness = np.arange(1, _TABLE_CELLS + 1) / _TABLE_CELLS
+    spend(1 / closeness, closeness, 1.0, p, space := _space(_TABLE_CELLS))
+    return np.concatenate([[1], space[SIZE, :_TABLE_CELLS] * closeness, [0]], dtype=np.float32)
 
 
 def scale(sources: list[Source], width: int, factors: Array) -> bool:
