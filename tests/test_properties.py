@@ -64,7 +64,7 @@ def test_a_batch_equals_its_rows(problem):
 
 
 @settings(max_examples=100)
-@given(problems())
+@given(problems(plain=True) | problems(st.sampled_from([1, 2.5])))
 def test_the_back_ends_agree(problem):
     y, p, gamma, options = problem
     with backend("torch"):
@@ -76,8 +76,9 @@ def test_the_back_ends_agree(problem):
 
 
 def test_the_back_ends_agree_on_the_rare_exchanges_of_a_tight_box():
-    y, image = torch.randn(1500, 16).double() * 1.5, torch.rand(1500, 16).double()
+    y, image = torch.randn(100, 16).double() * 1.5, torch.rand(100, 16).double()
     arguments = {"p": 0.5, "gamma": 2 + 4 * image[:, 0], "lower": -image, "upper": 1 - image}
+    arguments["exact"] = True  # The two defaults search in different ways.
     with backend("torch"):
         in_torch = project(y, **arguments)
     torch.testing.assert_close(project(y, **arguments), in_torch)

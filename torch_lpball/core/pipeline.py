@@ -2,8 +2,6 @@
 
 import torch
 
-from ..solvers import groups as groups_in_torch
-from ..solvers import search as search_in_torch
 from ..solvers import start as start_in_torch
 from ..solvers.refine import finish
 from ..solvers.rounding import round_towards_zero
@@ -66,7 +64,7 @@ def _solve_by_kind(problem: Problem, p_range: tuple[float, float]) -> Solution:
 def _solve_alike(problem: Problem, p: float) -> Solution:
     """Project rows that all need the same method as `p` does."""
     if problem.group > 1 and problem.lower is not None:
-        return on_kernels("groups.solve", problem, p) or groups_in_torch.solve(problem, p)
+        return on_kernels("groups.solve", problem, p) or start_in_torch.start(problem, p)
     if problem.group > 1:
         norms = norms_of(problem)
         solution = _solve_alike(norms, p)
@@ -74,19 +72,18 @@ def _solve_alike(problem: Problem, p: float) -> Solution:
     if 0 < p < 1 and problem.x0 is not None:
         return finish(problem, start_in_torch.solve_trivial_rows(problem)[0], problem.x0)
 
-    solution = _start(problem, p)
-    if p < 1 and not problem.is_plain:
-        found = on_kernels("search.search", problem, solution, p)
-        solution = found or search_in_torch.search(problem, solution, p)
+    solution = _start_on_kernels(problem, p) or start_in_torch.start(problem, p)
     if problem.exact or problem.is_plain or _all_converged(solution):
         return solution
     return finish(problem, solution, solution.x)
 
 
-def _start(problem: Problem, p: float) -> Solution:
+def _start_on_kernels(problem: Problem, p: float) -> Solution | None:
+    if p < 1 and problem.exact and not problem.is_plain:
+        return None
     if 0 < p < 1 and problem.weight is not None:
         problem = start_in_torch.within_means(problem, problem.weight)
-    return on_kernels("start.start", problem, p) or start_in_torch.start(problem, p)
+    return on_kernels("start.start", problem, p)
 
 
 def _all_converged(solution: Solution) -> bool:

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from ..core.records import Solution, solved
+from .groups import Groups
+from .last_entry import LOG_RANGE, ROUNDING, Head
 from .magnitudes import Magnitudes
 from .newton import find_crossing
 from .roots import convex_log_root, convex_steps
 from .rounding import norm
+from .threshold import magnitudes_at
 from .weighted_l1 import weighted_l1
 
 
@@ -17,15 +20,15 @@ def _exact(z: Tensor, multiplier: Tensor) -> Solution:
     return solved(z, multiplier=multiplier[:, 0])
 
 
-def l1_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
-    return _exact(*weighted_l1(problem.a, problem.reach, problem.weight, problem.gamma, boxed))
+def l1_start(problem: Magnitudes) -> Solution:
+    return _exact(*weighted_l1(problem, problem.weight, problem.gamma))
 
 
-def smooth_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
+def smooth_start(problem: Magnitudes) -> Solution:
     """p > 1: Newton's method on the multiplier, in logarithms so that no power overflows."""
-    a, reach, weight, p, gamma, unit = problem
+    a, reach, weight, p, gamma, unit, *_ = problem
     lowest, highest = p.min().item(), p.max().item()
-    if lowest == highest == 2 and not boxed and not weighted:
+    if lowest == highest == 2 and not (problem.boxed or problem.weighted):
         top, max_norm = a.amax(1, keepdim=True), gamma.sqrt() * unit
         length = norm(a / top)
         return _exact(a / top / length * max_norm, (top / max_norm * length - 1) / 2)
@@ -58,6 +61,25 @@ def smooth_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
     z = torch.where(log_ratio > -700, a * log_ratio.exp(), torch.exp(a.log() + log_ratio))
     multiplier = torch.exp(log_multiplier + (2 - p) * top.log()) / p
     return _exact(z.minimum(reach), multiplier)
+
+
+def convex_groups_start(problem: Magnitudes) -> Solution:
+    """Groups in a box, for p >= 1. Each has a single arc, so they only have to settle."""
+    groups = Groups.of(problem)
+    head = Head(groups, 0 * groups.top, groups.top)
+    budget = 1 - problem.p * 2.0**-49  # The cost magnifies the rounding of a norm p times.
+    log_price = head.settle(budget, groups.log_price(groups.top / 2).amax(1, keepdim=True))
+    t = head.at(log_price)
+    missed = (head.spending(t) - budget).abs() > ROUNDING
+    if missed.any():  # Near p = 1, a huge group can cross its range between two multipliers.
+        step = 2.0**-48 * log_price.abs().clamp(1, LOG_RANGE)
+        under, over = head.at(log_price + step), head.at(log_price - step)
+        share = (budget - head.spending(under)) / (head.spending(over) - head.spending(under))
+        t = under.lerp(over, share.nan_to_num(0).clamp(0, 1)).where(missed, t)
+    log_gamma = problem.gamma.log() + problem.p * problem.unit.log()
+    return _exact(
+        magnitudes_at(problem, groups, t), (log_price + groups.log_scale - log_gamma).exp()
+    )
 
 
 def _log_quotient(top: Tensor, bottom: Tensor) -> Tensor:

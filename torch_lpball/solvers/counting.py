@@ -1,4 +1,4 @@
-"""p = 0: the ball counts the entries that are not zero."""
+"""p = 0: the ball counts the entries, or the groups, that are not zero."""
 
 import math
 
@@ -6,8 +6,19 @@ import torch
 from torch import Tensor
 
 from ..core.records import Solution, solved
+from .entries import TINY
 from .limits import INSIDE, OVERSPEND
 from .magnitudes import Magnitudes
+
+_GREEDY_ROUNDS = 6
+
+
+def _gains(problem: Magnitudes) -> tuple[Tensor, Tensor]:
+    """What keeping each entry or group gains, and the log of the unit, which is the row's own."""
+    top, reach = problem.a.amax(1, keepdim=True), problem.reach.amax(1, keepdim=True)
+    gains = problem.reach / reach * (problem.a / top - problem.reach / top / 2)
+    gains = torch.where(problem.reach > 0, gains.clamp_min(TINY), 0)
+    return problem.by_group(gains).sum(2), top.log() + reach.log()
 
 
 def _largest(values: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
@@ -17,36 +28,61 @@ def _largest(values: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
     return above | (tied & (tied.cumsum(1) <= count - above.sum(1, keepdim=True))), next_value
 
 
-def _knapsack(gain: Tensor, weight: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-    """A mask of entries taken greedily by gain for each unit of weight, and the first left out."""
-    worth, order = torch.where(weight > 0, gain / weight, math.inf).sort(
-        descending=True, stable=True
-    )
-    weight, gamma = weight.gather(1, order), gamma * (1 + OVERSPEND)
-    kept = (weight.cumsum(1) <= gamma) & (worth > 0)
-    price = torch.where(kept, 0, worth).amax(1, keepdim=True)
-    while True:  # Lighter entries may still fit.
-        slack = gamma - (weight * kept).sum(1, keepdim=True)
-        fits = ~kept & (worth > 0) & (weight <= slack)
-        if not fits.any():
-            return kept.scatter(1, order, kept), price
-        kept = kept | (fits & ((weight * fits).cumsum(1) <= slack))
+def _fill(kept: Tensor, weight: Tensor, budget: Tensor) -> Tensor:
+    """Add entries in their order until none fits. One with an infinite weight never does."""
+    for round_ in range(_GREEDY_ROUNDS + 1):
+        slack = budget - weight.where(kept, 0).sum(1, keepdim=True)
+        fitting = weight.where(~kept & (weight <= slack), math.inf)
+        if fitting.isinf().all():
+            break
+        if round_ < _GREEDY_ROUNDS:
+            kept = kept | (fitting.isfinite() & (fitting.nan_to_num(posinf=0).cumsum(1) <= slack))
+        else:  # A round may add only one. Taking the lightest first leaves none that fits.
+            fitting, order = fitting.sort(stable=True)
+            kept = kept | kept.scatter(1, order, fitting.cumsum(1) <= slack)
+    return kept
 
 
-def counting_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
+def _knapsack(problem: Magnitudes, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A mask of entries taken greedily, the gain for each unit of budget left out, and the gap."""
+    weight = problem.weight[:, :: problem.group] / problem.gamma
+    budget = 1 + OVERSPEND / 2
+    usable = (gains > 0) & (weight <= budget)
+    gains = gains.where(usable & (weight > 0), 0)
+    yields, order = (gains / weight).nan_to_num(0).sort(descending=True, stable=True)
+    gains, weight = gains.gather(1, order), weight.where(usable, math.inf).gather(1, order)
+    price = yields.where(weight.cumsum(1) > budget, 0).amax(1, keepdim=True)
+
+    # Greed alone can miss the one entry that matters, or do worse than ignoring the box.
+    seeds = [torch.zeros_like(usable), torch.zeros_like(usable)]
+    seeds[1].scatter_(1, gains.argmax(1, keepdim=True), True)
+    if problem.boxed:
+        unboxed = problem.unboxed()
+        seeds.append(_knapsack(unboxed, _gains(unboxed)[0])[0].gather(1, order))
+    kept, *rivals = (_fill(seed & weight.isfinite(), weight, problem.p + budget) for seed in seeds)
+    for rival in rivals:
+        lead = (gains * (rival.double() - kept.double())).sum(1, keepdim=True)
+        kept = rival.where(lead > 0, kept)
+
+    # The dual value, less the gain: each term is an entry's regret at that price.
+    profits = (gains - price * weight).where(weight.isfinite(), 0)
+    slack = 1 + OVERSPEND - weight.where(kept, 0).sum(1, keepdim=True)
+    gap = profits.where(~kept, -profits).clamp_min(0).sum(1, keepdim=True) + price * slack
+    return kept.scatter(1, order, kept), price, gap
+
+
+def counting_start(problem: Magnitudes) -> Solution:
     """Keep the entries that bring the point nearest. Exact unless there are weights."""
-    a, reach, weight, _, gamma, _ = problem
-    top = a.amax(1, keepdim=True)
-    gap = torch.zeros_like(top)
-    if boxed or weighted:
-        gain = reach / top * (a / top - reach / top / 2)
-        gain = torch.where(reach > 0, gain.clamp_min(1e-300), 0)
-    if weighted:
-        kept, price = _knapsack(gain, weight, gamma)
-        dual = (gain - price * weight).clamp_min(0).sum(1, keepdim=True) + price * gamma
-        gap, price = (dual - (gain * kept).sum(1, keepdim=True)).clamp_min(0), price * top * top
+    count, gap = (problem.gamma * (1 + INSIDE)).floor().long(), torch.zeros_like(problem.gamma)
+    if not (problem.boxed or problem.weighted):  # Magnitudes rank them without any rounding.
+        kept, size = _largest(problem.a, count)
+        return solved(problem.a * kept, multiplier=(size * size / 2)[:, 0])
+    gains, log_unit = _gains(problem)
+    if problem.weighted:
+        kept, price, gap = _knapsack(problem, gains)
+        price = price / problem.gamma
     else:
-        count = (gamma * (1 + INSIDE)).floor().long()
-        kept, price = _largest(gain if boxed else a, count)
-        price = price * top * top if boxed else price * price / 2
-    return solved(reach * kept, multiplier=price[:, 0], gap=(gap * top * top)[:, 0])
+        kept, price = _largest(gains, count)
+    price, gap = ((value.log() + log_unit).exp()[:, 0] for value in (price, gap))
+    z = problem.reach * kept.repeat_interleave(problem.group, 1)
+    return solved(z, multiplier=price, gap=gap)

@@ -31,7 +31,6 @@ def run_irbp(
     z: Tensor,
     log_eps: Tensor,
     settings: Settings,
-    boxed: bool = False,
     callback: Callable[[int, Tensor], None] | None = None,
 ) -> Solution:
     """Iterate from `z`, each row until its own stop. eps would underflow, hence its log."""
@@ -46,7 +45,7 @@ def run_irbp(
     while len(rows) and k < settings.max_iter:
         live = state.live(rows)
         weights, budget = _linearise(live)  # Step 3.
-        z, multiplier = weighted_l1(*live.problem[:2], weights, budget, boxed)  # Step 4.
+        z, multiplier = weighted_l1(live.problem, weights, budget)  # Step 4.
         if (multiplier < live.idle_ratio).any():
             state.widen()
             continue
@@ -71,7 +70,7 @@ def run_irbp(
 
 def _linearise(live: Live) -> tuple[Tensor, Tensor]:
     """The weights (w) and the budget (gamma^k) of the l1 ball that fits inside at `live.z`."""
-    _, _, weight, p, gamma, _ = live.problem
+    weight, p, gamma = live.problem.weight, live.problem.p, live.problem.gamma
     log_smoothed = torch.logaddexp(live.z.log(), live.log_eps)
     weights = torch.where(weight > 0, weight * p * torch.exp((p - 1) * log_smoothed), 0)
     smoothed_cost = weight * torch.exp(p * log_smoothed)

@@ -1,9 +1,8 @@
-"""The one-dimensional problem that the threshold search leaves.
+"""The problem in one variable that is left once all entries but the last keep to their arcs.
 
-The entries of the head sit on their upper roots, and one last entry may take any value.
-Stationarity ties the multiplier to that value, so the stationary points are where the total
-spending crosses the budget, and the minima are where it crosses upwards. docs/algorithm.md
-derives the tests by which the search of the lower root misses none of them.
+Stationarity ties the multiplier to the position of the last entry, and the others, the head,
+follow the multiplier. So the local minima are the last entry's two ends, and the positions at
+which the total spending crosses the budget upwards.
 """
 
 import math
@@ -12,185 +11,216 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .limits import FINEST_CELL, OVERSHOOT, PAST_FOLD, SPENDS_BUDGET
+from .entries import TINY, Entries
+from .limits import FINEST_CELL, OVERSPEND
 from .newton import find_crossing
-from .pool import Pool, Sweep, sweep
-from .roots import Curve
 
-_CELLS = 4  # Into which an undecided cell is cut.
-
-
-class Choice(NamedTuple):
-    """A point for each row, as columns. An infinite value marks one that is not feasible."""
-
-    value: Tensor  # The head's loss less the last entry's gain.
-    multiplier: Tensor
-    ratio: Tensor  # Of the last entry.
-    spent: Tensor  # By the last entry.
-
-    def or_better(self, other: "Choice") -> "Choice":
-        better = other.value <= self.value
-        return Choice._make(map(torch.where, [better] * len(self), other, self))
-
-    def replace(self, rows: Tensor, other: "Choice") -> "Choice":
-        return Choice._make(a.index_copy(0, rows, b) for a, b in zip(self, other, strict=True))
+ROUNDING = OVERSPEND / 4  # A share of the budget that is too small to be worth spending or saving.
+_SPENT = 1 - ROUNDING
+LOG_RANGE = -math.log(TINY)  # No multiplier that matters has a larger logarithm.
 
 
-class Point(NamedTuple):
-    """Values of the last entry, with the head at the multipliers that they imply."""
+class Head(NamedTuple):
+    """Entries that each keep to an arc, from `low` to `high`."""
 
-    ratio: Tensor
-    spent: Tensor
-    pace: Tensor  # How fast the multiplier grows with `spent`.
-    head: Sweep
+    entries: Entries
+    low: Tensor
+    high: Tensor
+
+    def take(self, rows: Tensor) -> "Head":
+        return Head(self.entries.take(rows), self.low[rows], self.high[rows])
+
+    def at(self, log_price: Tensor) -> Tensor:
+        return self.entries.root(log_price, self.low, self.high)
+
+    def spending(self, t: Tensor) -> Tensor:
+        return self.entries.cost(t).sum(-1, keepdim=True)
+
+    def loss(self, t: Tensor) -> Tensor:
+        return self.entries.gain(self.high, t).sum(-1, keepdim=True)
+
+    def steepness(self, t: Tensor) -> Tensor:
+        """How fast the spending falls as the log of the multiplier grows."""
+        cost_slope, price_slope = self.entries.slopes(t)
+        falls = cost_slope / (-price_slope).clamp_min(1e-8)
+        return falls.where((self.low < t) & (t < self.high), 0).sum(-1, keepdim=True)
+
+    def settle(self, budget: Tensor, guess: Tensor) -> Tensor:
+        """The log of the multiplier at which the head spends `budget`; -inf if it needs less."""
+        fits = self.spending(self.high) <= budget + ROUNDING
+        known = fits | (self.spending(self.low) > budget + ROUNDING)
+        moves = self.low < self.high
+        least = self.entries.log_price(self.high).where(moves, LOG_RANGE).amin(1, keepdim=True)
+        most = self.entries.log_price(self.low).where(moves, -LOG_RANGE).amax(1, keepdim=True)
+        least, most = (end.clamp(-LOG_RANGE, LOG_RANGE) for end in (least, most))
+
+        def room(log_price: Tensor) -> tuple[Tensor, Tensor]:
+            t = self.at(log_price)
+            spent = self.spending(t)
+            return (budget / spent).log().where(~known, 0), self.steepness(t) / spent
+
+        return find_crossing(room, guess.clamp(least, most), least, most).where(~fits, -math.inf)
+
+
+def nearest_arcs(entries: Entries, t: Tensor) -> tuple[Tensor, Tensor]:
+    """The number of the arc that is nearest to each position, and how far it is, in cost."""
+    ends = entries.knots().unbind(-1)
+    nearest = [t.clamp(low, high) for low, high in zip(ends[::2], ends[1::2], strict=True)]
+    distance, arcs = (entries.cost(torch.stack(nearest)) - entries.cost(t)).abs().min(0)
+    return arcs, distance
+
+
+class _Points(NamedTuple):
+    """Positions of the last entry, with the head at the multipliers that they imply."""
+
+    t: Tensor
+    cost: Tensor
+    gain: Tensor
+    log_price: Tensor
+    spent: Tensor  # By the head.
+    loss: Tensor
+
+    @classmethod
+    def at(cls, head: Head, last: Entries, t: Tensor) -> "_Points":
+        head = Head(head.entries.map(lambda f: f[:, None]), head.low[:, None], head.high[:, None])
+        log_price = last.log_price(t)
+        head_t = head.at(log_price[..., None])
+        spent, loss = head.spending(head_t)[..., 0], head.loss(head_t)[..., 0]
+        return cls(t, last.cost(t), last.gain(t, 0.0), log_price, spent, loss)
+
+    def columns(self, which: slice | list[int]) -> "_Points":
+        return _Points._make(field[:, which] for field in self)
 
     @property
-    def excess(self) -> Tensor:
-        return self.head.spent + self.spent - 1
+    def is_under(self) -> Tensor:
+        return self.spent + self.cost < _SPENT
 
-    def columns(self, which: slice) -> "Point":
-        head = Sweep._make(field[:, which] for field in self.head)
-        return Point(self.ratio[:, which], self.spent[:, which], self.pace[:, which], head)
-
-
-class Support(NamedTuple):
-    """A head and a last entry for each row."""
-
-    head: Pool
-    last: Pool
-    curve: Curve
-
-    def take(self, rows: Tensor) -> "Support":
-        return Support(self.head.take(rows), self.last.take(rows), self.curve.take(rows))
-
-    def pace(self, ratio: Tensor, share: Tensor) -> Tensor:
-        p = self.curve.p
-        bend = torch.where(share > 0, ratio / share / share, 0 ** (1 - 2 * p))
-        return (1 - p - (2 - p) * ratio) * bend / (p * self.last.rate * self.last.cost)
-
-    def point(self, ratio: Tensor, share: Tensor) -> Point:
-        """The last entry at `ratio`, where it has `share = ratio**p` of its cost."""
-        pull = torch.where(share > 0, (1 - ratio) * ratio / share, 0)
-        head = sweep(self.head, self.curve, pull / self.last.rate)
-        return Point(ratio, share * self.last.cost, self.pace(ratio, share), head)
-
-    def bound(self, head: Sweep, point: Point) -> Tensor:
-        """A lower bound, from any sweep of the head, on the value at `point`."""
-        return head.lagrangian(self.curve.p, point.spent) - self.last.gain(point.ratio)
-
-    def most_borne(self, entries: Pool) -> Tensor:
-        """The highest multiplier at which `entries` stay on their upper roots or at their caps."""
-        ratio = entries.cap.minimum(self.curve.fold_ratio)
-        most = (1 - ratio) * ratio ** (1 - self.curve.p) / entries.rate
-        return most.where(entries.cost > 0, math.inf).amin(1, keepdim=True) * PAST_FOLD
-
-    def is_stationary(self, choice: Choice) -> Tensor:
-        """Whether the multiplier leaves every entry where it is. In a box it may not."""
-        by_last = self.most_borne(self.last).where(choice.ratio == self.last.cap, math.inf)
-        return choice.multiplier <= self.most_borne(self.head).minimum(by_last)
+    def bound(self, other: "_Points") -> Tensor:
+        """The Lagrangian at these multipliers: a lower bound on the value at `other`."""
+        return self.loss - other.gain + self.log_price.exp() * (self.spent + other.cost - 1)
 
 
-def _settle(support: Support, start: Tensor, ratio: Tensor, spent: Tensor) -> tuple[Choice, Sweep]:
-    """Hold the last entry at `ratio`, and let the head spend what is left."""
+class _Best:
+    """The best point so far for each row. Its value is the head's loss less the last one's gain."""
 
-    def room(multiplier: Tensor) -> tuple[Tensor, Tensor]:
-        head = sweep(support.head, support.curve, multiplier)
-        return 1 - spent - head.spent, head.slope
+    def __init__(self, head: Head, last: Entries, column: Tensor, rival: Tensor | None) -> None:
+        self._head, self._last, self._column = head, last, column
+        self.t, self.value = head.low.clone(), torch.full_like(last.top, math.inf)
+        if rival is not None:
+            self.t, self.value = rival.clone(), head.loss(rival) + resolution(head.entries, rival)
 
-    multiplier = find_crossing(room, start, torch.zeros_like(start), OVERSHOOT * start)
-    head = sweep(support.head, support.curve, multiplier)
-    value = head.lagrangian(support.curve.p, spent) - support.last.gain(ratio)
-    excess = head.spent + spent - 1
-    feasible = (excess.abs() < SPENDS_BUDGET) | ((excess < 0) & (multiplier == 0))
-    return Choice(torch.where(feasible, value, math.inf), multiplier, ratio, spent), head
-
-
-def _cross(support: Support, start: Tensor, least: Tensor, most: Tensor) -> Choice:
-    """An upward crossing at which the last entry spends between `least` and `most`."""
-
-    def point_at(spent: Tensor) -> Point:
-        share = (spent / support.last.cost).clamp_max(1)
-        return support.point(share ** (1 / support.curve.p), share)
-
-    def excess(spent: Tensor) -> tuple[Tensor, Tensor]:
-        point = point_at(spent)
-        return point.excess, 1 - torch.where(point.head.slope > 0, point.head.slope * point.pace, 0)
-
-    point = point_at(find_crossing(excess, start, least, most))
-    found = (point.excess.abs() < SPENDS_BUDGET) & (least <= most)
-    charge = point.head.multiplier * point.excess.abs()  # So that a near miss loses to a hit.
-    value = torch.where(found, support.bound(point.head, point) + charge, math.inf)
-    return Choice(value, point.head.multiplier, point.ratio, point.spent)
+    def consider(self, rows: Tensor, last_t: Tensor, guess: Tensor) -> None:
+        """Hold the last entry of `rows` at `last_t`, and let the head spend what is left."""
+        if len(rows) == 0:
+            return
+        head, last = self._head.take(rows), self._last.take(rows)
+        budget = 1 - last.cost(last_t)
+        log_price = head.settle(budget, guess)
+        t = head.at(log_price)
+        value = (
+            head.loss(t) - last.gain(last_t, 0.0) + log_price.exp() * (head.spending(t) - budget)
+        )
+        value = value.where(head.spending(head.low) <= budget + ROUNDING, math.inf)
+        winners = first_least(value[:, 0], rows, self.value[:, 0])
+        self.value[rows[winners]] = value[winners]
+        self.t[rows[winners]] = t.scatter(1, self._column[rows], last_t)[winners]
 
 
-def _is_decided(support: Support, left: Point, right: Point, best: Tensor) -> Tensor:
-    """Whether the two ends of a cell of the lower root tell all there is to know about it.
-
-    Across a cell the head's spending falls and its slope grows, as long as it can bear the
-    multiplier, and the pace has a single peak.
-    """
-    p = support.curve.p
-    peak = ((1 - 2 * p) / (2 * (2 - p))).clamp(left.ratio, right.ratio)
-    no_crossing = (left.head.spent + right.spent < 1) | (right.head.spent + left.spent > 1)
-    falling = left.head.slope * left.pace.minimum(right.pace) > 1
-    rising = (right.head.slope == 0) | (right.head.slope * support.pace(peak, peak**p) < 1)
-    rising = rising & (right.head.multiplier <= support.most_borne(support.head))
-    # The bound from one sweep is concave along the lower root, so it is least at an end.
-    hopeless = support.bound(right.head, left).minimum(support.bound(right.head, right)) > best
-    return no_crossing | falling | rising | hopeless
+def resolution(entries: Entries, t: Tensor) -> Tensor:
+    """A gain beside which rounding the positions `t`, or what they spend, does not matter."""
+    gains = entries.gain(t, 0.0).where(t > 0, math.inf).amin(1, keepdim=True).nan_to_num(posinf=0)
+    return 10 * OVERSPEND * entries.gain(t, 0.0).where(t < entries.top, gains).sum(1, keepdim=True)
 
 
-def _rising_cells(support: Support, rows: Tensor, end: Tensor, best: Tensor) -> list[Tensor]:
-    """Cover the lower root with decided cells; give the row and limits of each with a crossing."""
-    fractions = torch.linspace(0, 1, _CELLS + 1, dtype=end.dtype, device=end.device)
-    low, high = torch.zeros_like(end[rows]), end[rows]
-    found = []
+def first_least(values: Tensor, rows: Tensor, to_beat: Tensor) -> Tensor:
+    """Among values that belong to `rows`, where each row's least is, if it is below `to_beat`."""
+    order = values.argsort(stable=True)
+    order = order[rows[order].argsort(stable=True)]
+    first = order[rows[order].diff(prepend=rows.new_full((1,), -1)) != 0]
+    return first[values[first] < to_beat[rows[first]]]
+
+
+def _crossing(head: Head, last: Entries, left: Tensor, right: Tensor) -> Tensor:
+    """A position between `left` and `right` at which the spending crosses the budget upwards."""
+
+    def position(power: Tensor) -> Tensor:  # The spending is nearly linear in `t**p`.
+        return (power ** (1 / last.p)).clamp(left, right)
+
+    def excess(power: Tensor) -> tuple[Tensor, Tensor]:
+        last_t = position(power)
+        t, (cost_slope, price_slope) = head.at(last.log_price(last_t)), last.slopes(last_t)
+        slope = (cost_slope - head.steepness(t) * price_slope) / (last.p * power)
+        return head.spending(t) + last.cost(last_t) - 1, slope
+
+    if len(left) == 0:
+        return left
+    least, most = left**last.p, right**last.p
+    return position(find_crossing(excess, (least + most) / 2, least, most))
+
+
+def _cut(last: Entries, left: Tensor, right: Tensor) -> Tensor:
+    """Points that cut a cell into thirds, both of its positions and of its costs."""
+    thirds = torch.tensor([1 / 3, 2 / 3], dtype=torch.float64, device="cpu")
+    by_cost = last.at_cost(last.cost(left).lerp(last.cost(right), thirds)).clamp(left, right)
+    return torch.cat([left, left.lerp(right, thirds), by_cost, right], 1).sort().values
+
+
+def _is_fine(last: Entries, left: Tensor, right: Tensor) -> Tensor:
+    narrow = right - left <= FINEST_CELL * last.top
+    cheap = last.cost(right) - last.cost(left) <= FINEST_CELL * last.cost(last.top)
+    return narrow & (cheap | (right < TINY))
+
+
+def _try_ends(head: Head, last: Entries, points: _Points, best: _Best) -> None:
+    """At an end the last entry is stationary for a range of multipliers, so the head may choose."""
+    threshold = last.log_yield(last.entrance())
+    for end, is_minimum in ((0, ~points.is_under[:, 0]), (-1, points.is_under[:, -1])):
+        at_end = points.columns([end])
+        hopeful = points.bound(at_end).amax(1) <= best.value[:, 0]
+        rows = (is_minimum & hopeful).nonzero()[:, 0]
+        best.consider(rows, at_end.t[rows], threshold[rows])
+
+
+def _try_cells(head: Head, last: Entries, points: _Points, best: _Best) -> None:
+    """Cut each cell between two points until it shows its crossing, or can have none that wins."""
+    rows = torch.arange(len(last.top), device="cpu")
     while len(rows):
-        part, finest = support.take(rows), FINEST_CELL * end[rows]
-        ratios = torch.lerp(low, high, fractions)
-        points = part.point(ratios, ratios**part.curve.p)
-        left, right = points.columns(slice(-1)), points.columns(slice(1, None))
-        finest_spent = FINEST_CELL * part.last.cost * end[rows] ** part.curve.p
-        width = right.ratio - left.ratio
-        fine = (width <= finest) & (right.spent - left.spent <= finest_spent)
-        decided = fine | ~(width > 1e-300) | _is_decided(part, left, right, best[rows])
+        left, right = points.columns(slice(None, -1)), points.columns(slice(1, None))
+        # On an arc the Lagrangian at an end's multiplier is least at that end. On the lower root it
+        # is concave in the cost, so it is least at one of the two.
+        bounds = (sweep.bound(left).minimum(sweep.bound(right)) for sweep in (left, right))
+        hopeful = torch.maximum(*bounds) <= best.value[rows]
+        # On an arc the total spending only rises, so there is one crossing at most.
+        decided = (right.log_price <= left.log_price) | _is_fine(last.take(rows), left.t, right.t)
+        row, cell = (hopeful & decided & left.is_under & ~right.is_under).nonzero(as_tuple=True)
+        one = last.take(rows[row])
+        found = _crossing(
+            head.take(rows[row]), one, left.t[row, cell, None], right.t[row, cell, None]
+        )
+        best.consider(rows[row], found, one.log_price(found))
 
-        borne = left.head.multiplier <= part.most_borne(part.head)
-        crossing = borne & decided & (left.excess < 0) & (right.excess >= 0)
-        row, cell = crossing.nonzero(as_tuple=True)
-        found.append((rows[row], left.spent[row, cell, None], right.spent[row, cell, None]))
-        row, cell = (borne & ~decided).nonzero(as_tuple=True)
-        rows, low, high = rows[row], left.ratio[row, cell, None], right.ratio[row, cell, None]
-    return [torch.cat(pieces) for pieces in zip(*found, strict=True)]
-
-
-def _try_lower_root(support: Support, at_zero: Sweep, best: Choice) -> Choice:
-    """Below the fold the spending can rise and fall several times, so try every crossing."""
-    p, end = support.curve.p, support.curve.fold_ratio.minimum(support.last.cap)
-    bound = at_zero.lagrangian(p, support.last.cost * end**p) - support.last.gain(end)
-    hopeful = (bound <= best.value)[:, 0].nonzero()[:, 0]
-    if len(hopeful) == 0:
-        return best
-    rows, least, most = _rising_cells(support, hopeful, end, best.value)
-    if len(rows) == 0:
-        return best
-    crossings = _cross(support.take(rows), least, least, most)
-
-    values = crossings.value[:, 0]
-    lowest = best.value[:, 0].scatter_reduce(0, rows, values, "amin")
-    numbers = torch.where(values == lowest[rows], torch.arange(len(rows), device=rows.device), -1)
-    winner = rows.new_full(lowest.shape, -1).scatter_reduce(0, rows, numbers, "amax")
-    value = torch.where(winner[:, None] >= 0, crossings.value[winner], math.inf)
-    return best.or_better(Choice(value, *(field[winner] for field in crossings[1:])))
+        # On the lower root the head's spending falls as the last entry's rises.
+        may_cross = (left.spent + right.cost >= _SPENT) & (right.spent + left.cost < _SPENT)
+        row, cell = (hopeful & ~decided & may_cross).nonzero(as_tuple=True)
+        rows, one = rows[row], last.take(rows[row])
+        cuts = _cut(one, left.t[row, cell, None], right.t[row, cell, None])
+        points = _Points.at(head.take(rows), one, cuts)
 
 
-def choose_last(support: Support, plain: bool) -> Choice:
-    """The best value for the last entry: zero, on its upper root, at its cap, or on its lower."""
-    last, curve = support.last, support.curve
-    threshold, zero = curve.entry_pull / last.key, torch.zeros_like(last.key)
-    best, at_zero = _settle(support, threshold, zero, zero)
-    fold_cost = last.cost * curve.fold_ratio**curve.p
-    best = best.or_better(_cross(support, last.entry_cost(curve), fold_cost, last.cap_cost))
-    if not plain:
-        best = best.or_better(_settle(support, threshold, last.cap, last.cap_cost)[0])
-    return _try_lower_root(support, at_zero, best)
+def choose_last(
+    entries: Entries, arcs: Tensor, last: Tensor, rival: Tensor | None = None
+) -> Tensor:
+    """The nearest point with each entry on its arc but the one in column `last`.
+
+    Where there is none about as near as the positions `rival`, these are returned.
+    """
+    knots, arcs = entries.knots(), arcs.scatter(1, last, 0)[..., None]
+    head = Head(entries, knots.gather(2, 2 * arcs)[..., 0], knots.gather(2, 2 * arcs + 1)[..., 0])
+    one = entries.gather(last)
+    best = _Best(head, one, last, rival)
+    points = _Points.at(
+        head, one, torch.cat([one.knots()[:, 0, 1:], one.entrance()], 1).sort().values
+    )
+    _try_ends(head, one, points, best)
+    _try_cells(head, one, points, best)
+    return best.t

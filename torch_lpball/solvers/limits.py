@@ -17,6 +17,11 @@ EXCHANGE_GAIN = 1e-9  # An exchange must win by this share of an entry's gain, s
 HORIZON = 32
 MEANS = 1.001
 
+# A point is stationary if the logarithms of its entries' prices agree to STATIONARY. It is proven
+# nearest if no other can gain PROVEN times its objective, or times its decrease if that is less.
+STATIONARY = 1e-6
+PROVEN = 1e-11
+
 # The search for the last entry. A crossing counts if it misses the budget by less than
 # SPENDS_BUDGET. Cells narrower than FINEST_CELL of the lower root are not cut again: what they can
 # hide shrinks with the cube of their width. No good point has a multiplier OVERSHOOT times the

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 _MAX_STEPS = 120
-_STEPS_BETWEEN_CHECKS = 3  # Each check waits for the device.
 
 
 def find_crossing(
@@ -24,18 +23,20 @@ def find_crossing(
     x = start
     low, high = torch.full_like(x, -math.inf), torch.full_like(x, math.inf)
     done = torch.zeros_like(x, dtype=torch.bool)
-    for step in range(1, _MAX_STEPS):
+    earlier = latest = high  # The sizes of the last two values.
+    for _ in range(_MAX_STEPS):
         value, slope = function(x)
         low, high = torch.where(value < 0, x, low), torch.where(value < 0, high, x)
         usable = (slope > 0) & (slope < math.inf)
         trial = torch.where(usable, x - value / slope, -value * math.inf).clamp(least, most)
-        done = done | ~(value.abs() > tolerance) | (trial == x)
+        slow, earlier, latest = value.abs() > earlier / 2, latest, value.abs()
+        noise = slow & (latest < 20 * tolerance)
+        done = done | ~(latest > tolerance) | noise | (trial == x)
 
-        slow = step > 12 and step % 2 == 1
         unsafe = (high - low < math.inf) & (~((low < trial) & (trial < high)) | slow)
         trial = torch.where(unsafe, 0.5 * (low + high), trial)
         done = done | (trial == low) | (trial == high)
-        x = torch.where(done, x, trial)
-        if step % _STEPS_BETWEEN_CHECKS == 0 and done.all():
+        if done.all():
             break
+        x = torch.where(done, x, trial)
     return x

@@ -20,15 +20,13 @@ def finish(problem: Problem, solution: Solution, x0: Tensor) -> Solution:
     shares = draw_shares(n, None) if problem.shares is None else problem.shares
     settings = Settings(problem.tol, problem.max_iter, relative=True)
     start = x0[rows].double().abs().nan_to_num(0)
-    found = _refine(unsigned, start, shares, settings, part.lower is not None)
+    found = _refine(unsigned, start, shares, settings)
     x = signed(part.y, shrink_into_ball(unsigned, found.x), unsigned)
     put_rows(solution, rows, found._replace(x=x, gap=solution.gap[rows]))
     return solution
 
 
-def _refine(
-    problem: Magnitudes, start: Tensor, shares: Tensor, settings: Settings, boxed: bool
-) -> Solution:
+def _refine(problem: Magnitudes, start: Tensor, shares: Tensor, settings: Settings) -> Solution:
     """A stationary point from `start`, or `start` itself where that is nearer."""
     # The paper's stop test, theta and trigger depend on scale, so make max|y| and gamma both 1.
     top = problem.a.amax(1, keepdim=True)
@@ -48,7 +46,7 @@ def _refine(
     rows = (~converged).nonzero()[:, 0]
     if len(rows):
         part, before = scaled.take(rows), (start / top)[rows]
-        found = run_irbp(part, *smoothed_start(part, before, shares), settings, boxed)
+        found = run_irbp(part, *smoothed_start(part, before, shares), settings)
         after = torch.where(found.x >= part.reach, problem.reach[rows], found.x * top[rows])
         if warm:
             progress = (found.x - before) * (2 * part.a - found.x - before)

@@ -25,9 +25,6 @@ class Curve(NamedTuple):
         entry = 2 * fold
         return cls(p, fold, fold ** (1 - p) / (2 - p), entry, p / (2 - p) * entry ** (1 - p))
 
-    def take(self, rows: Tensor) -> "Curve":
-        return Curve._make(field[rows] for field in self)
-
 
 def upper_root(curve: Curve, pull: Tensor) -> Tensor:
     """The larger root for 0 < p < 1. A pull past the fold counts as the fold."""

@@ -1,137 +1,144 @@
-"""The dual start for 0 < p < 1: find the threshold, then the best value of the entry at it."""
+"""The threshold search for 0 < p < 1: which entries lead, and which of them is the last."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.records import Solution, solved
-from .last_entry import Choice, Support, choose_last
-from .limits import EXCHANGE_GAIN, EXCHANGE_GAP, NEIGHBOURS
+from .entries import Entries
+from .last_entry import ROUNDING, choose_last, nearest_arcs
+from .limits import NEIGHBOURS
 from .magnitudes import Magnitudes
-from .pool import Pool, build_pool, sweep
-from .roots import Curve, upper_root
+from .roots import Curve
+from .rounding import shrink_into_ball
 
 
-def _leading_entries(pool: Pool, curve: Curve) -> tuple[Pool, Tensor, Tensor]:
-    """Enough entries in order of their keys, their places, and a rank that the threshold is within.
+class Lead(NamedTuple):
+    """The leading entries of each row, in order of their thresholds."""
 
-    Most supports are small, so this takes the top few, and more only if those are not enough.
-    """
-    n, width = pool.key.shape[1], 64
-    while True:
-        if 4 * width < n:
-            places = pool.key.topk(width, largest=False, sorted=False).indices.sort().values
-            places = places.gather(1, pool.key.gather(1, places).argsort(stable=True))
-        else:
-            places = pool.key.argsort(stable=True)
-        lead = pool.gather(places)
-        lead = lead.only(lead.key < math.inf)
-        useful = (lead.key < math.inf).sum(1, keepdim=True)
-        limit = (lead.entry_cost(curve).cumsum(1) < 1).sum(1, keepdim=True).minimum(useful - 1)
-        needed = (limit + NEIGHBOURS).clamp_max(places.shape[1] - 1)
-        # Of entries that tie with its last one, `topk` may have left out any.
-        end = lead.key[:, -1:]
-        if places.shape[1] == n or ((lead.key.gather(1, needed) < end) | end.isinf()).all():
-            break
-        width *= 8
-    enough = int(needed.max()) + 1
-    return lead.map(lambda field: field[:, :enough]), places[:, :enough], limit
+    entries: Entries
+    last: Tensor  # K - 1: the column of the entry at whose threshold the budget runs out.
+    log_threshold: Tensor  # Of that entry.
+
+    def take(self, rows: Tensor) -> "Lead":
+        return Lead(self.entries.take(rows), self.last[rows], self.log_threshold[rows])
+
+    def relaxed(self, log_price: Tensor) -> Tensor:
+        """The point at which the Lagrangian is least."""
+        return self.entries.best_at(log_price, 0 * self.entries.top, self.entries.top)
 
 
-def _threshold_rank(pool: Pool, curve: Curve, limit: Tensor) -> Tensor:
-    """The rank of the last entry: where the budget runs out, or else `limit`."""
-    ranks = torch.arange(pool.key.shape[1], device=limit.device)
+class Certificate(NamedTuple):
+    """A proof that no point of the ball gains more than `extra` over the positions `t`."""
+
+    t: Tensor
+    extra: Tensor
+
+
+def _last_rank(entries: Entries, log_thresholds: Tensor, limit: Tensor) -> Tensor:
+    """Bisect for the first rank at whose threshold the entries up to it spend the budget."""
+    ranks, entrance = torch.arange(entries.top.shape[1], device="cpu"), entries.entrance()
     low, high = torch.zeros_like(limit), limit
-    for _ in range((len(ranks) - 1).bit_length()):
+    while (low < high).any():
         middle = (low + high) // 2
-        threshold = curve.entry_pull / pool.key.gather(1, middle)
-        enough = sweep(pool.only(ranks <= middle), curve, threshold).spent >= 1
-        low, high = torch.where(enough, low, middle + 1), torch.where(enough, middle, high)
-        low = low.minimum(high)
-    # If the entries before it suffice, the budget runs out on the upper root of the one before.
-    head = sweep(pool.only(ranks < high), curve, curve.entry_pull / pool.key.gather(1, high))
-    return high - (head.spent >= 1).long()
+        t = entries.best_at(log_thresholds.gather(1, middle), entrance, entries.top)
+        enough = entries.cost(t).where(ranks <= middle, 0).sum(1, keepdim=True) >= 1 - ROUNDING
+        low, high = torch.where(enough, low, middle + 1).minimum(high), middle.where(enough, high)
+    return high
 
 
-def _head_mask(pool: Pool, rank: Tensor, leaving: Tensor) -> Tensor:
-    ranks = torch.arange(pool.key.shape[1], device=rank.device)
-    return (ranks <= rank) & (ranks != leaving)
+def find_lead(entries: Entries, also: Tensor | None = None) -> Lead:
+    """The entries up to a few beyond the last, and any others that the mask `also` names."""
+    entrance = entries.entrance()
+    log_thresholds, order = entries.log_yield(entrance).sort(descending=True, stable=True)
+    # An entry that is kept at a threshold costs at least what it does at its own.
+    spent = entries.cost(entrance).gather(1, order).cumsum(1)
+    useful = (entrance > 0).sum(1, keepdim=True)
+    limit = (spent < 1).sum(1, keepdim=True).minimum(useful - 1).clamp_min(0)
+    last = _last_rank(entries.gather(order[:, : int(limit.max()) + 1]), log_thresholds, limit)
+
+    members = torch.arange(order.shape[1], device="cpu") <= last + NEIGHBOURS
+    if also is not None:
+        members |= also.gather(1, order)
+    ranks = (~members).argsort(stable=True)[:, : int(members.sum(1).max())]
+    lead = entries.gather(order.gather(1, ranks)).only(members.gather(1, ranks))
+    return Lead(lead, last, log_thresholds.gather(1, last))
 
 
-def _support(pool: Pool, curve: Curve, rank: Tensor, leaving: Tensor, last: Tensor) -> Support:
-    """The entries up to `rank` but for `leaving` as the head, and `last` behind them."""
-    return Support(pool.only(_head_mask(pool, rank, leaving)), pool.gather(last), curve)
+def first_point(lead: Lead) -> Tensor:
+    """The entries before the last on their upper roots, and the last wherever it is best."""
+    entries = lead.entries
+    t = entries.best_at(lead.log_threshold, entries.entrance(), entries.top)
+    before = torch.arange(t.shape[1], device="cpu") < lead.last
+    return choose_last(entries, nearest_arcs(entries, t)[0] * before, lead.last)
 
 
-def _exchange(
-    pool: Pool, curve: Curve, rank: Tensor, best: Choice
-) -> tuple[Choice, Tensor, Tensor]:
-    """Try each neighbour before the threshold as the one to give way, to itself or to one after.
-
-    Returns the best stationary choice, the rank that left the head, and the rank of the last entry.
-    """
-    steps = torch.arange(NEIGHBOURS + 1, device=rank.device)
-    back, forward = torch.cartesian_prod(steps, steps)[1:].unbind(1)
-    leaving = rank - back
-    last = torch.where(forward == 0, leaving, rank + forward)
-    valid = (leaving >= 0) & (last < (pool.key < math.inf).sum(1, keepdim=True))
-    leaving, last = torch.where(valid, leaving, rank), torch.where(valid, last, rank)
-
-    rows = torch.arange(len(rank), device=rank.device).repeat_interleave(len(back))
-    trades = pool.take(rows), curve.take(rows), rank[rows], leaving.view(-1, 1), last.view(-1, 1)
-    support = _support(*trades)
-    choices = choose_last(support, plain=False)
-    choices = choices._replace(value=choices.value.where(support.is_stationary(choices), math.inf))
-    choices = Choice._make(field.view(leaving.shape) for field in choices)
-    # Values count the head's loss from where the box alone puts it, and the head changes.
-    whole = pool.gain(pool.cap)
-    values = choices.value + whole.gather(1, leaving) - whole.gather(1, rank)
-    margin = EXCHANGE_GAIN * whole.gather(1, rank)
-    near_best = values <= values.amin(1, keepdim=True) + margin
-    winner = near_best.byte().argmax(1, keepdim=True)
-    choice = Choice._make(field.gather(1, winner) for field in choices._replace(value=values))
-    better = choice.value < best.value - margin
-    best = best.or_better(choice._replace(value=torch.where(better, choice.value, math.inf)))
-    leaving, last = (r.gather(1, winner).where(better, rank) for r in (leaving, last))
-    return best, leaving, last
+def plain_minimum(problem: Magnitudes) -> Solution:
+    """The nearest point of the plain ball, by the theorem. There the largest entries lead."""
+    a, order = problem.a.sort(descending=True, stable=True)
+    spent = ((Curve.of(problem.p).entry_ratio * a) ** problem.p).cumsum(1)
+    width = int((spent < problem.gamma).sum(1).max()) + 1
+    largest = problem._replace(a=a, reach=a).map(lambda field: field[:, :width])
+    lead = find_lead(Entries.of(largest))
+    found = to_solution(largest, lead.entries, first_point(lead))
+    return found._replace(x=torch.zeros_like(a).scatter_(1, order[:, :width], found.x))
 
 
-def dual_start(problem: Magnitudes, boxed: bool, weighted: bool) -> Solution:
-    """The nearest point on the plain ball, and a point close to it with weights or a box."""
-    curve, top = Curve.of(problem.p), problem.a.amax(1, keepdim=True)
-    pool, places, limit = _leading_entries(build_pool(problem, curve, top, boxed), curve)
-    plain = not (boxed or weighted)
-    rank = leaving = last = _threshold_rank(pool, curve, limit)
-    support = _support(pool, curve, rank, leaving, last)
-    choice, gap = choose_last(support, plain), torch.zeros_like(top)
+def log_multiplier(entries: Entries, t: Tensor) -> Tensor:
+    """The price that the entries between their ends share; without any, the least at a cap."""
+    free = (t > 0) & (t < entries.top)
+    shares = entries.slopes(t)[0].where(free, 0)
+    prices = entries.log_price(t)
+    mean = (prices.where(free, 0) * shares).sum(1, keepdim=True) / shares.sum(1, keepdim=True)
+    least = prices.where(t > 0, math.inf).amin(1, keepdim=True)
+    return mean.where(mean.isfinite(), least.nan_to_num(posinf=-math.inf))
 
-    if not plain:
-        head = sweep(support.head, curve, curve.entry_pull / support.last.key)
-        # Otherwise the budget runs out between two thresholds, and the start is the optimum.
-        at_jump = head.spent + support.last.entry_cost(curve) >= 1
-        dual = torch.where(at_jump, head.lagrangian(curve.p, 0), math.inf)
-        decrease = support.head.gain(pool.cap).sum(1, keepdim=True) - choice.value
-        rows = (choice.value - dual > EXCHANGE_GAP * decrease)[:, 0].nonzero()[:, 0]
-        if len(rows):
-            so_far = Choice._make(field[rows] for field in choice)
-            traded, *ranks = _exchange(pool.take(rows), curve.take(rows), rank[rows], so_far)
-            choice = choice.replace(rows, traded)
-            leaving, last = (rank.index_copy(0, rows, new) for new in ranks)
-        gap = (choice.value - dual).clamp_min(0)
 
-    a, reach, weight = (field.gather(1, places) for field in problem[:3])
-    in_head = _head_mask(pool, rank, leaving)
-    at_cap = choice.ratio == pool.cap.gather(1, last)
-    # The ratio of the last entry may have underflowed; its cost has not.
-    from_cost = (choice.spent * problem.gamma / weight.gather(1, last)) ** (1 / curve.p)
-    use_ratio = (choice.ratio > 1e-50) & (rank > 0)
-    last_value = torch.where(use_ratio, a.gather(1, last) * choice.ratio, from_cost)
-    z = torch.where(in_head, a * upper_root(curve, choice.multiplier * pool.rate), 0)
-    z = z.scatter(1, last, torch.where(at_cap, math.inf, last_value)).minimum(reach)
-    z = torch.zeros_like(problem.a).scatter(1, places, z)
+def dual_certificate(lead: Lead, t: Tensor) -> Certificate:
+    """The dual value at the threshold, or at the multiplier of `t` where that is the better."""
+    options = []
+    for log_price in (lead.log_threshold, log_multiplier(lead.entries, t)):
+        log_price = log_price.maximum(lead.log_threshold)  # So that no later entry would enter.
+        relaxed = lead.relaxed(log_price)
+        room = 1 + ROUNDING - lead.entries.cost(relaxed).sum(1, keepdim=True)
+        options.append(Certificate(relaxed, log_price.exp() * room))
+    first, second = options
+    tighter = promise(lead.entries, second, t) < promise(lead.entries, first, t)
+    return Certificate(second.t.where(tighter, first.t), second.extra.where(tighter, first.extra))
 
-    stationary = _support(pool, curve, rank, leaving, last).is_stationary(choice)[:, 0]
-    multiplier = choice.multiplier / curve.p * top / problem.gamma * top
-    gap = (gap * top * top)[:, 0]
-    return solved(z, multiplier=multiplier[:, 0], gap=gap, converged=stationary | plain)
+
+def promise(entries: Entries, certificate: Certificate, t: Tensor) -> Tensor:
+    """The most that any point of the ball can gain over `t`."""
+    return entries.gain(certificate.t, t).sum(1, keepdim=True) + certificate.extra
+
+
+def magnitudes_at(problem: Magnitudes, entries: Entries, t: Tensor) -> Tensor:
+    """Whole rows of magnitudes, from the positions of some of their entries."""
+    z = problem.by_group(torch.zeros_like(problem.a))
+    z[torch.arange(len(z), device="cpu")[:, None], entries.place] = entries.magnitudes(t)
+    return z.flatten(1).minimum(problem.reach)
+
+
+def to_solution(
+    problem: Magnitudes, entries: Entries, t: Tensor, certificate: Certificate | None = None
+) -> Solution:
+    """The point `t` in the problem's own units. Without a certificate it is the nearest."""
+    z = magnitudes_at(problem, entries, t)
+    if problem.group == 1:  # An entry that has the budget to itself gets a round number exactly.
+        alone = (z > 0) & ((t > 0).sum(1, keepdim=True) == 1) & (z < problem.reach)
+        z = z.where(~alone, (problem.gamma / problem.weight) ** (1 / problem.p)).minimum(
+            problem.reach
+        )
+    z = shrink_into_ball(problem, z)
+    multiplier = (log_multiplier(entries, t) + entries.log_scale - problem.gamma.log()).exp()
+    if certificate is None:
+        return solved(z, multiplier=multiplier[:, 0])
+    gains = problem.gain(magnitudes_at(problem, entries, certificate.t), z)
+    extra = certificate.extra.sign() * (certificate.extra.abs().log() + entries.log_scale).exp()
+    terms = torch.cat([gains, extra], 1)
+    gap = terms.sum(1) + 10 * ROUNDING * terms.abs().sum(1)
+    return solved(
+        z, multiplier=multiplier[:, 0], gap=gap.nan_to_num(math.inf, math.inf).clamp_min(0)
+    )

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .magnitudes import Magnitudes
+
 
 def _anchor_by_cumsum(ratios: Tensor, weight: Tensor, gamma: Tensor) -> Tensor:
     """The smallest ratio that, taken as the multiplier, spends at most gamma."""
@@ -27,13 +29,12 @@ def _anchor_by_bisection(ratios: Tensor, reach: Tensor, weight: Tensor, gamma: T
     return ordered.gather(1, rank)
 
 
-def weighted_l1(
-    a: Tensor, reach: Tensor, weight: Tensor, gamma: Tensor, boxed: bool
-) -> tuple[Tensor, Tensor]:
+def weighted_l1(problem: Magnitudes, weight: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
     """The nearest `0 <= z <= reach` with `sum(weight * z) <= gamma`, and its multiplier.
 
     A zero weight frees an entry, and an infinite one drops it.
     """
+    a, reach, boxed = problem.a, problem.reach, problem.boxed
     useful = (weight > 0) & (weight < math.inf) & (reach > 0)
     first = torch.where(useful, a / weight, -1).argmax(1, keepdim=True)
     scale = torch.where(useful.gather(1, first), weight.gather(1, first), 1)

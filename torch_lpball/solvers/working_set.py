@@ -29,7 +29,7 @@ class WorkingSet:
     """
 
     def __init__(self, problem: Magnitudes, z: Tensor, log_eps: Tensor) -> None:
-        a, reach, weight, p, _, _ = problem
+        a, reach, weight, p = problem.a, problem.reach, problem.weight, problem.p
         log_ratio = torch.where(reach > 0, (a / (weight * p)).log() + (1 - p) * log_eps, -math.inf)
         log_ratio, self._order = torch.where(z > 0, math.inf, log_ratio).sort(descending=True)
         a, reach, weight, self._z, self._log_eps = (
@@ -48,7 +48,7 @@ class WorkingSet:
 
     def live(self, rows: Tensor) -> Live:
         width, log_shrink = self._width, self._log_shrink[rows]
-        problem = Magnitudes._make(field[rows, :width] for field in self._problem)
+        problem = self._problem.map(lambda field: field[rows, :width])
         return Live(
             problem,
             self._z[rows, :width],
