@@ -30,7 +30,7 @@ def _count_above(scores: Array, cut: float) -> int:
 
 
 @kernel
-def _cut(scores: Array, keep: int) -> tuple[float, int]:
+def find_cut(scores: Array, keep: int) -> tuple[float, int]:
     """A score that at most `keep` exceed, and how many of its equals are to be kept as well."""
     low, high, above = 0, to_bits(largest_magnitude(scores)), 0
     while high - low > 1 and above < keep:
@@ -53,7 +53,7 @@ def _project_row(row: Row, scores: Array, x: Array) -> float:
     budget = row.gamma * (1 + INSIDE)
     if _count_above(scores, 0.0) <= budget:
         return 0.0
-    cut, ties = _cut(scores, int(budget))
+    cut, ties = find_cut(scores, int(budget))
     best_dropped = 0
     for place in range(len(x) if ties else 0):
         if scores[place] == cut and ties:

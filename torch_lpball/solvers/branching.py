@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .entries import TINY, Entries
-from .last_entry import LOG_RANGE, ROUNDING, first_least
-from .limits import PROVEN
+from .last_entry import LOG_RANGE, first_least
+from .limits import PROVEN, ROUNDING
 
 WORK_LIMIT = 2**17  # For each row: the number of nodes times the number of entries.
 _BUDGET = 1 + ROUNDING

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..core.records import Solution, solved
 from .groups import Groups
-from .last_entry import LOG_RANGE, ROUNDING, Head
+from .last_entry import LOG_RANGE, Head
+from .limits import ROUNDING
 from .magnitudes import Magnitudes
 from .newton import find_crossing
 from .roots import convex_log_root, convex_steps

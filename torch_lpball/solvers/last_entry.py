@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from .entries import TINY, Entries
-from .limits import FINEST_CELL, OVERSPEND
+from .limits import FINEST_CELL, OVERSPEND, ROUNDING
 from .newton import find_crossing
 
-ROUNDING = OVERSPEND / 4  # A share of the budget that is too small to be worth spending or saving.
 _SPENT = 1 - ROUNDING
 LOG_RANGE = -math.log(TINY)  # No multiplier that matters has a larger logarithm.
 

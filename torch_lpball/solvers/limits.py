@@ -4,6 +4,7 @@
 # The first is the smaller, so that projecting twice changes nothing. Both are relative.
 OVERSPEND = 1e-13
 INSIDE = 5e-13
+ROUNDING = OVERSPEND / 4  # A share of the budget that is too small to be worth spending or saving.
 
 # With weights or a box, this many entries on each side of the threshold take part in exchanges,
 # unless the start is already proven to be within EXCHANGE_GAP of the best decrease.

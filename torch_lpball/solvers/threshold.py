@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..core.records import Solution, solved
 from .entries import Entries
-from .last_entry import ROUNDING, choose_last, nearest_arcs
-from .limits import NEIGHBOURS
+from .last_entry import choose_last, nearest_arcs
+from .limits import NEIGHBOURS, ROUNDING
 from .magnitudes import Magnitudes
 from .roots import Curve
 from .rounding import shrink_into_ball
@@ -21,9 +21,12 @@ class Lead(NamedTuple):
     entries: Entries
     last: Tensor  # K - 1: the column of the entry at whose threshold the budget runs out.
     log_threshold: Tensor  # Of that entry.
+    log_next: Tensor  # The threshold of the one after it.
 
     def take(self, rows: Tensor) -> "Lead":
-        return Lead(self.entries.take(rows), self.last[rows], self.log_threshold[rows])
+        return Lead(
+            self.entries.take(rows), self.last[rows], self.log_threshold[rows], self.log_next[rows]
+        )
 
     def relaxed(self, log_price: Tensor) -> Tensor:
         """The point at which the Lagrangian is least."""
@@ -64,13 +67,17 @@ def find_lead(entries: Entries, also: Tensor | None = None) -> Lead:
         members |= also.gather(1, order)
     ranks = (~members).argsort(stable=True)[:, : int(members.sum(1).max())]
     lead = entries.gather(order.gather(1, ranks)).only(members.gather(1, ranks))
-    return Lead(lead, last, log_thresholds.gather(1, last))
+    padded = torch.nn.functional.pad(log_thresholds, (0, 1), value=-math.inf)
+    return Lead(lead, last, padded.gather(1, last), padded.gather(1, last + 1))
 
 
 def first_point(lead: Lead) -> Tensor:
     """The entries before the last on their upper roots, and the last wherever it is best."""
     entries = lead.entries
-    t = entries.best_at(lead.log_threshold, entries.entrance(), entries.top)
+    entrance = entries.entrance()
+    # The head is known to fit the budget at the threshold before the last.
+    log_price = entries.log_yield(entrance).gather(1, (lead.last - 1).clamp_min(0))
+    t = entries.best_at(log_price, entrance, entries.top)
     before = torch.arange(t.shape[1], device="cpu") < lead.last
     return choose_last(entries, nearest_arcs(entries, t)[0] * before, lead.last)
 
@@ -100,7 +107,7 @@ def dual_certificate(lead: Lead, t: Tensor) -> Certificate:
     """The dual value at the threshold, or at the multiplier of `t` where that is the better."""
     options = []
     for log_price in (lead.log_threshold, log_multiplier(lead.entries, t)):
-        log_price = log_price.maximum(lead.log_threshold)  # So that no later entry would enter.
+        log_price = log_price.maximum(lead.log_next)  # So that no later entry would enter.
         relaxed = lead.relaxed(log_price)
         room = 1 + ROUNDING - lead.entries.cost(relaxed).sum(1, keepdim=True)
         options.append(Certificate(relaxed, log_price.exp() * room))
