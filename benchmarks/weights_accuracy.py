@@ -1,41 +1,35 @@
-"""Compare `constrain` at p = 0.5 and p = 1 with gradual magnitude pruning, on CIFAR-10.
+"""Compare `constrain` with Feather and with gradual magnitude pruning, on CIFAR-10.
 
     python benchmarks/weights_accuracy.py --data cifar10 --cache runs
 
-Every run fine-tunes the shipped small model for the same steps, under one global sparsity over its
-convolutions and its head, tightened on the same cubic. Each method gets the same number of tuning
-trials, judged on a tenth of the training images that fine-tuning never sees.
+Every run fine-tunes the same small dense network for the same steps, under one global sparsity over
+its convolutions and its head. Each method gets the same tuning trials, on a seed of their own, and
+judged on a fifth of the training images that no training sees.
 """
 
 import argparse
-import json
 import statistics
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import prune
+from weights_methods import METHODS, Dense
 
-from torch_lpball import constrain
-from torch_lpball.cifar import load_dataset, load_model
+from torch_lpball.cifar import load_dataset
 
 BATCH_SIZE = 64
+LAYERS = ((3, 24, 2), (24, 32, 2), (32, 64, 2), (64, 96, 1))  # Inputs, outputs and stride.
 SPARSITIES = (0.9, 0.95, 0.98)
-TUNING_SPARSITY = 0.95
-EXPONENTS = {"p = 0.5": 0.5, "p = 1": 1.0}
-PRUNING = "magnitude pruning"
-CACHE_VERSION = 1
+DENSE_RATE, DENSE_LENGTH = 0.004, 3  # The dense start trains three times as long as a run.
+CACHE_VERSION = 2
 
 # Searched one after another, each from the best so far. The first value is the starting one.
-RATES, RAMPS = (0.002, 0.001, 0.005), (0.5, 0.3)
-OWN_CHOICES: dict[str, tuple[str, tuple[Any, ...]]] = {
-    **dict.fromkeys(EXPONENTS, ("carry", (0.99, 1.0))),
-    PRUNING: ("interval", (10, 2)),
-}
+TUNED = {"lr": (0.01, 0.005, 0.02, 0.04), "ramp": (0.5, 0.3)}
+TUNING_SPARSITY, TUNING_SEED = 0.95, 100
 
 Split = tuple[Tensor, Tensor]
 Scores = dict[str, float]
@@ -45,95 +39,78 @@ Scores = dict[str, float]
 class Run:
     method: str
     steps: int
-    lr: float
-    ramp: float  # The share of the steps spent tightening.
-    carry: float | None = None
-    interval: int | None = None  # Steps from one pruning to the next.
+    lr: float = TUNED["lr"][0]
+    ramp: float = TUNED["ramp"][0]  # The share of the steps spent tightening.
     sparsity: float = TUNING_SPARSITY
-    seed: int = 0
+    seed: int = TUNING_SEED
 
 
-def prune_gradually(layers: list[nn.Module], run: Run, step: int) -> None:
-    """Prune the smallest of the remaining weights, to keep up with the cubic schedule."""
-    ramp_steps = round(run.ramp * run.steps)
-    if step > ramp_steps or (step % run.interval and step < ramp_steps):
-        return
-    # A pruned layer's `weight` dates from its last forward pass, before the optimizer's step.
-    scores = {
-        (layer, "weight"): getattr(layer, "weight_orig", layer.weight).detach() for layer in layers
-    }
-    wanted = run.sparsity * (1 - (1 - step / ramp_steps) ** 3)
-    zeros = sum(int((layer.weight == 0).sum()) for layer in layers)
-    amount = round(wanted * sum(layer.weight.numel() for layer in layers)) - zeros
-    prune.global_unstructured(list(scores), prune.L1Unstructured, scores, amount=max(0, amount))
+def network() -> nn.Module:
+    model = nn.Sequential()
+    for inputs, outputs, stride in LAYERS:
+        convolution = nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
+        model.extend([convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)])
+    model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(LAYERS[-1][1], 10)])
+    return model.to(memory_format=torch.channels_last)
 
 
-def fine_tune(run: Run, splits: dict[str, Split]) -> Scores:
-    # torch.nn.utils.prune takes only contiguous weights; channels-last inputs keep the speed.
-    model = load_model().train().to(memory_format=torch.contiguous_format)
-    model.stages.register_forward_pre_hook(lambda _, x: x[0].to(memory_format=torch.channels_last))
-    layers = [layer for layer in model.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
-    optimizer = torch.optim.Adam(model.parameters(), run.lr, fused=True)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, run.steps)
-    if run.method != PRUNING:
-        constrain(
-            optimizer,
-            EXPONENTS[run.method],
-            sparsity=run.sparsity,
-            scope="global",
-            ramp_steps=round(run.ramp * run.steps),
-            carry=run.carry,
-        )
+def normalised(images: Tensor) -> Tensor:
+    return images.to(torch.float32, memory_format=torch.channels_last).sub_(120).div_(64)
+
+
+def train(run: Run, start: dict[str, Tensor] | None, splits: dict[str, Split]) -> dict[str, Any]:
+    torch.manual_seed(run.seed)
+    model = network()
+    if start is not None:
+        model.load_state_dict(start)
+    ramp_steps = max(1, round(run.ramp * run.steps))
+    method = METHODS.get(run.method, Dense)(model, run.lr, run.sparsity, ramp_steps)
+    schedule = torch.optim.lr_scheduler.LinearLR(method.optimizer, 1, 0, run.steps)
 
     images, labels = splits["training"]
-    generator = torch.Generator().manual_seed(run.seed)
     epochs = run.steps * BATCH_SIZE // len(images) + 1
-    order = torch.cat([torch.randperm(len(images), generator=generator) for _ in range(epochs)])
-    for step, batch in enumerate(order.split(BATCH_SIZE)[: run.steps], start=1):
-        optimizer.zero_grad()
-        logits = model(images[batch] / 255)
-        nn.functional.cross_entropy(logits, labels[batch], label_smoothing=0.1).backward()
-        optimizer.step()
+    order = torch.cat([torch.randperm(len(images)) for _ in range(epochs)])
+    for number, batch in enumerate(order.split(BATCH_SIZE)[: run.steps], start=1):
+        model.zero_grad()
+        nn.functional.cross_entropy(model(normalised(images[batch])), labels[batch]).backward()
+        method.step(number)
         schedule.step()
-        if run.method == PRUNING:
-            prune_gradually(layers, run, step)
 
     scores = {name: accuracy(model, *splits[name]) for name in ("validation", "test")}
-    weights = torch.cat([layer.weight.flatten() for layer in layers])
-    return scores | {"zeros": 100 * (weights == 0).float().mean().item()}
+    weights = torch.cat([layer.weight.flatten() for layer in method.layers])
+    scores["zeros"] = 100 * (weights == 0).float().mean().item()
+    return scores | {"model": model.state_dict()} if start is None else scores
 
 
 @torch.no_grad()
 def accuracy(model: nn.Module, images: Tensor, labels: Tensor) -> float:
     model.eval()
-    predictions = torch.cat([model(batch / 255).argmax(dim=1) for batch in images.split(250)])
+    predictions = torch.cat([model(normalised(batch)).argmax(dim=1) for batch in images.split(250)])
     return 100 * (predictions == labels).float().mean().item()
 
 
-def cached(folder: Path | None, splits: dict[str, Split], run: Run) -> Scores:
-    """The scores of `run`, from `folder` if it has been finished before on the same data."""
+def cached(
+    folder: Path | None, run: Run, start: dict[str, Tensor] | None, splits: dict[str, Split]
+) -> dict[str, Any]:
+    """The outcome of `run`, from `folder` if it has been finished before on the same data."""
     if folder is None:
-        return fine_tune(run, splits)
+        return train(run, start, splits)
     checksum = int(splits["test"][0].sum())
-    path = folder / f"{'_'.join(map(str, (f'v{CACHE_VERSION}', checksum, *astuple(run))))}.json"
+    path = folder / f"{'_'.join(map(str, (f'v{CACHE_VERSION}', checksum, *astuple(run))))}.pt"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(".draft")
-        draft.write_text(json.dumps(fine_tune(run, splits)))
+        torch.save(train(run, start, splits), draft)
         draft.replace(path)
-    return json.loads(path.read_text())
+    return torch.load(path, weights_only=True)
 
 
-def tune(method: str, steps: int, score: Callable[[Run], Scores], width: int | None) -> Run:
-    # The low rates come again at the end, because a method's own setting can move the best rate.
-    choices = [("lr", RATES), ("ramp", RAMPS), OWN_CHOICES[method], ("lr", RATES[:2])]
-    best = Run(method, steps, **{name: values[0] for name, values in choices})
-    for name, values in choices:
-        trials = [best, *(replace(best, **{name: value}) for value in values[:width])]
-        results = {trial: score(trial)["validation"] for trial in trials}
-        best = max(trials, key=results.__getitem__)
-        tried = (f"{getattr(trial, name)}: {result:.1f}" for trial, result in results.items())
-        print(f"{method}, validation accuracy by {name}: {', '.join(tried)}", flush=True)
+def tune(best: Run, score: Callable[[Run], Scores]) -> Run:
+    for name, values in TUNED.items():
+        results = {v: score(replace(best, **{name: v}))["validation"] for v in values}
+        best = replace(best, **{name: max(results, key=results.__getitem__)})
+        tried = (f"{value}: {result:.1f}" for value, result in results.items())
+        print(f"{best.method}, validation accuracy by {name}: {', '.join(tried)}", flush=True)
     return best
 
 
@@ -146,7 +123,7 @@ def summarise(runs: list[Scores]) -> str:
 def load_splits(root: Path | None) -> dict[str, Split]:
     test = load_dataset(root)
     images, labels = test if root is None else load_dataset(root, train=True)
-    cut = len(images) * 9 // 10
+    cut = len(images) * 4 // 5
     return {
         "training": (images[:cut], labels[:cut]),
         "validation": (images[cut:], labels[cut:]),
@@ -159,25 +136,27 @@ def main(argv: list[str] | None = None) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--data", type=Path, help="a CIFAR-10 folder, as load_dataset reads it")
     source.add_argument("--quick", action="store_true", help="two steps on twenty sample images")
-    parser.add_argument("--steps", type=int, default=700, help="steps in each run")
-    parser.add_argument("--seeds", type=int, default=2, help="seeds at the tuning sparsity")
+    parser.add_argument("--steps", type=int, default=800, help="steps in each run")
+    parser.add_argument("--seeds", type=int, default=3, help="seeds at each sparsity")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--cache", type=Path, help="a folder that keeps finished runs")
     args = parser.parse_args(argv)
-    steps, seeds, width = (2, 1, 1) if args.quick else (args.steps, args.seeds, None)
+    steps, seeds = (2, 1) if args.quick else (args.steps, args.seeds)
 
     splits = load_splits(args.data)
-    score = cache(partial(cached, args.cache, splits))
-    tuned = [tune(method, steps, score, width) for method in OWN_CHOICES]
+    dense = cached(args.cache, Run("dense", DENSE_LENGTH * steps, DENSE_RATE), None, splits)
+    score = cache(lambda run: cached(args.cache, run, dense["model"], splits))
+    tuned = [Run(method, steps) for method in args.methods]
+    if not args.quick:
+        tuned = [tune(run, score) for run in tuned]
 
-    print(f"\nTest accuracy in %; dense {accuracy(load_model(), *splits['test']):.1f}")
+    print(f"\nTest accuracy in %; dense {dense['test']:.1f}")
     for best in tuned:
-        cells = []
-        for sparsity in SPARSITIES:
-            repeats = range(seeds if sparsity == TUNING_SPARSITY else 1)
-            cells.append(
-                summarise([score(replace(best, sparsity=sparsity, seed=seed)) for seed in repeats])
-            )
-        print(f"| {best.method} | {' | '.join(cells)} |", flush=True)
+        cells = [
+            summarise([score(replace(best, sparsity=sparsity, seed=seed)) for seed in range(seeds)])
+            for sparsity in SPARSITIES
+        ]
+        print(f"| {best.method} | {best.lr}, {best.ramp:.0%} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

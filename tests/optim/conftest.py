@@ -45,3 +45,12 @@ def train():
             optimizer.step(closure)
 
     return run
+
+
+@pytest.fixture
+def accelerate():
+    """The library, whose settings would otherwise last for the whole process."""
+    library = pytest.importorskip("accelerate")
+    yield library
+    library.state.AcceleratorState._reset_state(reset_partial_state=True)
+    library.state.GradientState._reset_state()

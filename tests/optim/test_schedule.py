@@ -86,6 +86,24 @@ def test_the_exponent_falls_to_p_over_twice_the_ramp(p, exponents):
         torch.testing.assert_close(result, project(point, exponent, gamma, dim=None))
 
 
+def test_a_ramp_keeps_a_global_ball_from_starving_a_tensor():
+    def survivors(ramp_steps):
+        torch.manual_seed(0)
+        tensors = [torch.randn(4, 10) / 1e3, torch.randn(2, 2) / 1e3, torch.randn(20, 50)]
+        weights = [nn.Parameter(tensor.clone()) for tensor in tensors]
+        optimizer = torch.optim.SGD(weights)
+        constrain(optimizer, 0, sparsity=1 - 60 / 1044, scope="global", ramp_steps=ramp_steps)
+        for _ in range(4):
+            optimizer.step()
+        for weight, tensor in zip(weights, tensors, strict=True):
+            largest = tensor.abs().flatten().topk(weight.count_nonzero()).indices
+            assert weight.flatten()[largest].all()
+        return [weight.count_nonzero() for weight in weights]
+
+    assert survivors(ramp_steps=0) == [0, 0, 60]
+    assert survivors(ramp_steps=3) == [10, 4, 46]
+
+
 @pytest.mark.parametrize("name", ["AdamW", "SGD"])
 @pytest.mark.parametrize("ramp_steps", [0, 5])
 def test_the_set_up_step_of_a_distributed_checkpoint_changes_nothing(

@@ -25,14 +25,6 @@ def rows():
     return torch.randn(PAUSE * ACCUMULATION * 4, 8)
 
 
-@pytest.fixture
-def accelerate():
-    library = pytest.importorskip("accelerate")
-    yield library
-    library.state.AcceleratorState._reset_state(reset_partial_state=True)
-    library.state.GradientState._reset_state()
-
-
 def assert_resumed_exactly(run):
     """`run(resume)` trains to the end, from the start or from the checkpoint in mid-ramp."""
     (model, constraint), (twin, resumed) = run(False), run(True)

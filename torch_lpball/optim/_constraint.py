@@ -43,8 +43,9 @@ def constrain(
         scope: A ball for each `"tensor"`, one `"global"` ball over them all, or a ball for each
             `"row"`, which is an output unit: a slice along the first dimension.
         ramp_steps: The number of steps over which the ball tightens, on a cubic, from the model's
-            present cost or sparsity to the target. Under `sparsity`, the exponent also falls from
-            near 1 to `p`, over twice as many steps.
+            present cost or sparsity to the target. Under `sparsity`, a ramp also lowers the
+            exponent from 0.8 to `p` over twice its length, and keeps a `"global"` ball from
+            starving a tensor.
         structured: Keep or drop whole output units, and charge each its 2-norm to the power `p`.
             Leave the output layer out of `params`, or it loses classes.
         carry: The share of what a projection removes that is added back before the next one. It

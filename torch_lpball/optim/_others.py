@@ -31,7 +31,7 @@ def project_others(choice: Choice, own: list[Weight], schedule: Schedule) -> Non
 
     if not schedule.frozen:
         check_targets(weights, schedule.settings)
-        project_once(weights, schedule.settings)
+        project_once(weights, schedule)
         return
     if len(twins) < len(weights):
         stranger = next(weight for weight in weights if weight not in twins)

@@ -30,6 +30,12 @@ class Target(NamedTuple):
     by_row: bool
     counted: bool
 
+    def ball(self, slack: float, floor: float) -> Ball:
+        tensors = [weight.tensor for weight in self.weights]
+        ball = Ball(tensors, self.loosened(slack), by_row=self.by_row)
+        least = round(floor * self.size / len(tensors)) if self.counted and len(tensors) > 1 else 0
+        return ball._replace(floors=[min(least, t.numel()) for t in tensors]) if least else ball
+
     def loosened(self, slack: float) -> float | Tensor:
         """The size `slack` of the way back to where the ramp began."""
         if not slack:
@@ -85,13 +91,12 @@ def project_step(weights: list[Weight], schedule: Schedule, step: int, paces: li
     """Project after step number `step`, taken at these shares of each weight's highest rate."""
     settings, first_rule = schedule.settings, schedule.rule == FIRST_RULE
     pace = dict(zip(weights, paces, strict=True))
-    balls, all_targets = [], targets(weights, settings)
+    balls, all_targets, last_slack = [], targets(weights, settings), schedule.slack(step - 1)
     for target in all_targets:
-        tensors = [weight.tensor for weight in target.weights]
-        ball = Ball(tensors, target.loosened(schedule.slack(step)), by_row=target.by_row)
+        ball = target.ball(schedule.slack(step), schedule.floor(last_slack))
         # Without its remainders, a ball that was met leaves weights that did not move as they are.
         still = step > 1 and not first_rule and not any(map(pace.get, target.weights))
-        if settings.carry and not (still and target.was_met(schedule.slack(step - 1))):
+        if settings.carry and not (still and target.was_met(last_slack)):
             ball = ball._replace(
                 remainders=[_remainder(weight) for weight in target.weights],
                 carries=[schedule.carry(step, pace[weight]) for weight in target.weights],
@@ -100,10 +105,11 @@ def project_step(weights: list[Weight], schedule: Schedule, step: int, paces: li
     _project(all_targets, balls, schedule.exponent(step), settings, truncate=first_rule)
 
 
-def project_once(weights: list[Weight], settings: Settings) -> None:
+def project_once(weights: list[Weight], schedule: Schedule) -> None:
     """Project all the way to the target, and remember nothing."""
+    settings = schedule.settings
     all_targets = targets(weights, settings)
-    balls = [Ball([w.tensor for w in t.weights], t.size, by_row=t.by_row) for t in all_targets]
+    balls = [target.ball(0, schedule.floor(0)) for target in all_targets]
     _project(all_targets, balls, settings.p, settings, truncate=False)
 
 

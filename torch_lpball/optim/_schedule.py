@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from ._settings import Settings
 
 FIRST_RULE, RULE = 1, 2
-"""A run keeps the rule that it began with. Under the first, p and the carry are constant."""
+"""A run keeps the rule that it began with. The first has a constant p and carry, and no floors."""
 
 FIRST_P = 0.8  # Nearer 1, a weight crosses the threshold with a smaller jump.
+FLOOR = 0.5
 LEAST_PATIENCE = 50
 MOST_FADE = 12  # Powers of ten, by which any carry below 1 is 0.
 
@@ -38,6 +39,17 @@ class Schedule:
         if fixed or not 0 < settings.p < FIRST_P or step >= 2 * settings.ramp_steps:
             return settings.p
         return FIRST_P + (settings.p - FIRST_P) * step / (2 * settings.ramp_steps)
+
+    def floor(self, slack: float) -> float:
+        """The least that a tensor keeps in a global ball, as a part of an equal share.
+
+        One threshold for all starves the small layers, where a weight is worth the most. The floor
+        rises with the ramp, so that a model that is sparse already is not reshaped at a stroke.
+        """
+        settings = self.settings
+        if self.rule == FIRST_RULE or settings.structured or not settings.ramp_steps:
+            return 0
+        return FLOOR * (1 - slack)
 
     def carry(self, step: int, pace: float) -> float:
         """The carry of this step, at a learning rate that is `pace` times its highest so far."""
