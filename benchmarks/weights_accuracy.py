@@ -28,7 +28,7 @@ DENSE_RATE, DENSE_LENGTH = 0.004, 3  # The dense start trains three times as lon
 CACHE_VERSION = 2
 
 # Searched one after another, each from the best so far. The first value is the starting one.
-TUNED = {"lr": (0.01, 0.005, 0.02, 0.04), "ramp": (0.5, 0.3)}
+TUNED = {"lr": (0.005, 0.0025, 0.01, 0.02), "ramp": (0.5, 0.3)}
 TUNING_SPARSITY, TUNING_SEED = 0.95, 100
 
 Split = tuple[Tensor, Tensor]
