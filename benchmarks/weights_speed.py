@@ -70,6 +70,7 @@ CASES: dict[str, dict[str, Any]] = {
     "sparsity=0.9, structured": {"sparsity": 0.9, "structured": True},
     "gamma at 15 % of the cost": {"share": 0.15},
     "gamma at 15 %, global": {"share": 0.15, "scope": "global"},
+    "sparsity=0.9, global, ramp done": {"sparsity": 0.9, "scope": "global", "ramp_steps": 2},
     "sparsity=0.9, fused AdamW": {"sparsity": 0.9, "fused": True},
 }
 

@@ -25,8 +25,8 @@ from torch_lpball.core.in_place import (
 
 @pytest.fixture(params=["kernels", "torch", "device"])
 def where(request, monkeypatch):
-    """The device to use. Every ball is summarised, and large tensors span several sheets."""
-    monkeypatch.setattr(routes, "SUMMARY_FROM", 0)
+    """The device to use. Every ball is screened or summarised, and large tensors span several sheets."""
+    monkeypatch.setattr(routes, "SCREEN_FROM", 0)
     monkeypatch.setattr(lines, "SHEET", 3 * lines.LINE)
     if request.param == "device" and not can_emulate():
         pytest.skip("this torch cannot set up a device from Python")

@@ -8,6 +8,7 @@ from torch import nn
 
 from torch_lpball import backend, constrain, project, prox
 from torch_lpball.core.in_place import routes
+from torch_lpball.core.in_place import screened as screening
 
 
 def projected(tensors, *args, **options):
@@ -165,11 +166,11 @@ def test_channels_last_keeps_its_layout(tensors):
 @pytest.mark.parametrize("scale", [1, 1e-3, 1e3])
 @pytest.mark.parametrize("target", [{"sparsity": 0.9}, {"gamma": 9000}])
 @pytest.mark.parametrize("p", [0, 0.5, 1])
-def test_screening_changes_nothing_even_if_scales_are_mixed(monkeypatch, p, target, scale):
+def test_screening_changes_nothing_even_if_the_sample_misleads(monkeypatch, p, target, scale):
     tensors = [torch.randn(300, 300).double(), torch.randn(200, 100).double()]
     for tensor in tensors:
-        tensor.view(-1)[::151] *= scale
-    monkeypatch.setattr(routes, "SUMMARY_FROM", 0)
+        tensor.view(-1)[:: screening.SAMPLE_STRIDE] *= scale
+    monkeypatch.setattr(routes, "SCREEN_FROM", 0)
     screened = flat(projected(tensors, p, **target, scope="global"))
     torch.testing.assert_close(
         screened, flat(projected([flat(tensors)[None]], p, **target, scope="row"))

@@ -65,35 +65,42 @@ def find_tops(stream: Stream, tops: Array) -> None:
 
 @entry_point
 def add_sums(
-    stream: Stream, first: int, shift: int, offset_bits: int, moments: int, sums: Array
+    stream: Stream, first: int, shift: int, offset_bits: int, levels: Array, sums: Array
 ) -> None:
-    """Add every line to one ball's `sums`, which are flat. See `core.in_place.summary`."""
-    words, top, bottom = stream[4], np.uint64(first), np.uint64(len(sums) // moments - 1)
-    within, up, down = np.uint64(shift), np.uint64(64 - shift), np.uint64(64 - offset_bits)
-    point, four = (
-        np.uint64(offset_bits),
-        np.uint64(4),
-    )  # Unsigned indices need no test of their sign.
+    """Add every line to one ball's `sums`, which has a spare last level for the zeros.
+
+    See `core.in_place.summary`. `levels` is work space.
+    """
+    words, narrow, spare = stream[4], stream[4].dtype.type, len(sums) - 1
     for line in range(-(-len(stream[0]) // len(words))):
         count = load_line(stream, line)
-        if moments == 1:
+        for i in range(count):
+            word = _unsigned(words, i)
+            level = min(narrow(first - narrow(word >> (shift & 63))), narrow(spare - 1))
+            levels[i] = level if word else narrow(spare)
+        if sums.shape[1] == 1:
             for i in range(count):
-                word = np.uint64(_unsigned(words, i))
-                sums[min(top - (word >> within), bottom)] += word > 0
+                sums[levels[i], 0] += 1
             continue
         for i in range(count):
-            word = np.uint64(_unsigned(words, i))
-            at, offset = four * min(top - (word >> within), bottom), word << up >> down
-            square = offset * offset >> point
-            sums[at] += word > 0
-            sums[at + np.uint64(1)] += np.int64(offset)
-            sums[at + np.uint64(2)] += np.int64(square)
-            sums[at + np.uint64(3)] += np.int64(square * offset >> point)
+            offset = np.int64(
+                np.uint64(words[i]) << np.uint64(64 - shift) >> np.uint64(64 - offset_bits)
+            )
+            square, own = offset * offset >> offset_bits, sums[levels[i]]
+            own[0] += 1
+            own[1] += offset
+            own[2] += square
+            own[3] += square * offset >> offset_bits
 
 
 @entry_point
-def list_between(stream: Stream, lows: Array, highs: Array, places: Array, values: Array) -> int:
-    """List the entries with magnitudes from their line's low to its high, and count them."""
+def list_between(
+    stream: Stream, lows: Array, highs: Array, first: int, places: Array, values: Array
+) -> int:
+    """List the entries with magnitudes from their line's low to its high, and count them.
+
+    The stream starts at the place `first`.
+    """
     count, width = np.uint64(0), len(stream[3])
     for line in range(len(lows)):
         points = stream[3][: load_line(stream, line) if lows[line] <= highs[line] else 0]
@@ -101,7 +108,7 @@ def list_between(stream: Stream, lows: Array, highs: Array, places: Array, value
             mask = in_range(points, start, lows[line], highs[line])
             while mask:
                 offset, mask = pop_first(mask)
-                places[count] = line * width + start + offset
+                places[count] = first + line * width + start + offset
                 values[count] = points[np.uint64(start + offset)]
                 count += np.uint64(1)
     return int(count)

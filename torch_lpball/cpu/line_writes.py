@@ -3,7 +3,7 @@
 import numpy as np
 
 from .floats import Array, power, round_down
-from .jit import entry_point, kernel, reduction
+from .jit import entry_point, inlined, kernel, reduction
 from .line_reads import Stream, load_line
 from .masks import WORD, in_range, pop_first
 from .roots import TERMS, Curve, find_factors, fit_curve
@@ -40,17 +40,6 @@ def _shrink(p: float, curve: Curve, threshold: float, space: Array, count: int) 
 
 
 @reduction
-def _shrink_by_table(shares: Array, threshold: float, sizes: Array) -> None:
-    """`shares` runs over `threshold / size` from 0 to 1, and has one cell more."""
-    scale = threshold * (len(shares) - 2)
-    for i in range(len(sizes)):
-        position = scale / sizes[i]
-        cell = np.uint32(np.int32(position))
-        below, above = shares[cell], shares[cell + np.uint32(1)]
-        sizes[i] *= below + (position - np.int32(position)) * (above - below)
-
-
-@reduction
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -67,20 +56,48 @@ def spend(magnitudes: Array, masses: Array, threshold: float, p: float, space: A
     return _dot(masses, space[COST])
 
 
+@inlined
+def _survivors(points: Array, start: int, floor: float, ties: int) -> tuple[int, int]:
+    """The mask of a word's survivors, and how many ties are still to be kept after it."""
+    tied = in_range(points, start, floor, floor)
+    mask = in_range(points, start, floor, np.inf) & ~tied
+    while ties and tied:
+        offset, tied = pop_first(tied)
+        mask, ties = mask | 1 << offset, ties - 1
+    return mask, ties
+
+
 @kernel
 def _list_survivors(points: Array, floor: float, ties: int, places: Array, sizes: Array) -> int:
     count = np.uint64(0)
     for start in range(0, len(points), WORD):
-        tied = in_range(points, start, floor, floor)
-        mask = in_range(points, start, floor, np.inf) & ~tied
-        while ties and tied:
-            offset, tied = pop_first(tied)
-            mask, ties = mask | 1 << offset, ties - 1
+        mask, ties = _survivors(points, start, floor, ties)
         while mask:
             offset, mask = pop_first(mask)
             places[count], sizes[count] = start + offset, abs(points[np.uint64(start + offset)])
             count += np.uint64(1)
     return int(count)
+
+
+@reduction
+def _write_by_table(
+    points: Array, floor: float, ties: int, threshold: float, shares: Array, results: Array
+) -> None:
+    """`shares` runs over `threshold / magnitude` from 0 to 1, and has one cell more."""
+    scale = np.float32(threshold * (len(shares) - 2))
+    for start in range(0, len(points), WORD):
+        mask, ties = _survivors(points, start, floor, ties)
+        while mask:
+            offset, mask = pop_first(mask)
+            place = np.uint64(start + offset)
+            position = scale / abs(points[place])
+            below, above = (
+                shares[np.uint64(np.int64(position))],
+                shares[np.uint64(np.int64(position) + 1)],
+            )
+            results[place] = points[place] * (
+                below + (position - np.trunc(position)) * (above - below)
+            )
 
 
 @reduction
@@ -98,32 +115,39 @@ def _round_inwards(p: float, sizes: Array, costs: Array, like: Array) -> float:
 def shrink_lines(
     stream: Stream,
     plan: tuple[Array, Array, Array],
+    given: tuple[int, Array, Array],
     p: float,
     shares: Array,
-    inwards: bool,
     places: Array,
     space: Array,
     spent: Array,
 ) -> None:
-    """Carry out `core.in_place.writing.Shrinking`. If `inwards`, write what each line spends."""
+    """Carry out `core.in_place.writing.Shrinking`, by a table of `shares` if there is one.
+
+    `given` starts with the stream's first place. If there is room for what each line has `spent`,
+    the results are rounded towards zero.
+    """
     weights, remainders, _, room, _ = stream
-    floors, thresholds, ties = plan
-    curve, sizes = _curve(p, space), space[SIZE]
+    (floors, thresholds, ties), (first, given_places, given_values) = plan, given
+    curve, sizes, at = _curve(p, space), space[SIZE], np.uint64(0)
     for line in range(len(floors)):
         points, start = room[: load_line(stream, line)], line * len(room)
-        count = _list_survivors(points, floors[line], ties[line], places, sizes)
-        if len(shares):
-            _shrink_by_table(shares, thresholds[line], sizes[:count])
-        else:
-            _shrink(p, curve, thresholds[line], space, count)
-        if inwards:
-            spent[line] = _round_inwards(p, sizes[:count], space[COST], room)
-
         results, rest = weights[start : start + len(room)], remainders[start : start + len(room)]
         for i in range(len(results)):
             results[i] = 0
-        for i in range(count):
-            results[places[i]] = np.copysign(sizes[i], points[places[i]])
+
+        if len(shares):
+            _write_by_table(points, floors[line], ties[line], thresholds[line], shares, results)
+        elif floors[line] < np.inf:
+            count = _list_survivors(points, floors[line], ties[line], places, sizes)
+            _shrink(p, curve, thresholds[line], space, count)
+            if len(spent):
+                spent[line] = _round_inwards(p, sizes[:count], space[COST], room)
+            for i in range(count):
+                results[places[i]] = np.copysign(sizes[i], points[places[i]])
+        while at < len(given_places) and given_places[at] - first < start + len(room):
+            weights[np.uint64(given_places[at] - first)] = given_values[at]
+            at += np.uint64(1)
         for i in range(len(rest)):
             rest[i] = points[i] - results[i]
 

@@ -5,19 +5,26 @@ zeros. Whatever differs between tensors or balls is then one number for each lin
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend import has_kernels, on_kernels
-from .host import Array, fetch, send
+from .host import Array, fetch, numpy_type, send
 from .pieces import Piece
 from .rounding import Rounding
 
 LINE = 4096
 SHEET = 1 << 22  # Entries. The working memory of a pass is a few times this, whatever the model.
+
+
+class Listed(NamedTuple):
+    """Some entries of a sheet or a piece, in order."""
+
+    places: Array
+    values: Array
 
 
 class Sheet:
@@ -114,6 +121,32 @@ class Lines:
             each_line[sheet.numbers] = values
         return each_line
 
+    def by_piece(self, each_sheet: list[Listed]) -> list[Listed]:
+        """The same entries for each piece, where lines are runs."""
+        pairs = list(zip(self.sheets, each_sheet, strict=True))
+        each_places = [s.numbers[own.places // LINE] * LINE + own.places % LINE for s, own in pairs]
+        places = np.concatenate([np.empty(0, np.int64), *each_places])
+        values = np.concatenate(
+            [np.empty(0, numpy_type(self.dtype)), *(own.values for own in each_sheet)]
+        )
+        order, starts = places.argsort(kind="stable"), self.edges * LINE
+        each_piece = np.split(order, places[order].searchsorted(starts[1:-1]))
+        return [
+            Listed(places[own] - start, values[own])
+            for own, start in zip(each_piece, starts, strict=False)
+        ]
+
+    def by_sheet(self, each_piece: list[Listed]) -> list[Listed]:
+        """The inverse of `by_piece`."""
+        pairs = zip(each_piece, self.edges * LINE, strict=False)
+        numbers, columns = np.divmod(np.concatenate([own.places + at for own, at in pairs]), LINE)
+        values, each_sheet = np.concatenate([own.values for own in each_piece]), []
+        for sheet in self.sheets:
+            lines = np.minimum(sheet.numbers.searchsorted(numbers), len(sheet.numbers) - 1)
+            held = sheet.numbers[lines] == numbers
+            each_sheet.append(Listed((lines * LINE + columns)[held], values[held]))
+        return each_sheet
+
 
 def _is_direct(piece: Piece, dtype: torch.dtype) -> bool:
     """Whether a kernel can work on the piece's own memory."""
@@ -126,9 +159,6 @@ def _parts(piece: Piece, width: int, first: int) -> Iterator[tuple[Piece, range]
     entries, step = piece.weight.numel(), max(SHEET // width, 1) * width
     if entries > step and piece.is_contiguous:
         for start in range(0, entries, step):
-            own = slice(start, start + step)
-            remainder = None if piece.remainder is None else piece.remainder.view(-1)[own]
-            part = piece._replace(weight=piece.weight.view(-1)[own], remainder=remainder)
-            yield from _parts(part, width, first + start // width)
+            yield from _parts(piece.part(slice(start, start + step)), width, first + start // width)
     elif entries:
         yield piece, range(first, first - (-entries // width))

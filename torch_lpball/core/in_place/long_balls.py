@@ -1,7 +1,5 @@
 """Balls over whole tensors, for p <= 1: a summary, a window of real entries, and one write."""
 
-import itertools
-
 import numpy as np
 
 from ...solvers.limits import INSIDE, OVERSPEND
@@ -9,9 +7,8 @@ from . import reading, writing
 from .cuts import DROP_ALL, KEEP_ALL, BudgetSearch, CountSearch, Cut
 from .floors import with_floors_met
 from .host import Array, numpy_type
-from .lines import LINE, Lines
+from .lines import Lines, Listed
 from .pieces import Batch
-from .reading import Listed
 from .rounding import Rounding
 from .summary import MOMENTS, Grid
 
@@ -95,13 +92,8 @@ class _Run:
                 first, last = plan.window
                 lows[ball] = max(self.grid.floor(ball, last), np.finfo(real).smallest_subnormal)
                 highs[ball] = np.nextafter(self.grid.floor(ball, first - 1), real(0))
-        places, values = reading.list_between(self.lines, lows[self._balls], highs[self._balls])
-        starts = self.lines.edges * LINE
-        spans = itertools.pairwise(places.searchsorted(starts))
-        return [
-            Listed(places[start:stop] - first, values[start:stop])
-            for first, (start, stop) in zip(starts, spans, strict=False)
-        ]
+        listed = reading.list_between(self.lines, lows[self._balls], highs[self._balls])
+        return self.lines.by_piece(listed)
 
     def _distinct(self, listed: list[Listed]) -> list[tuple[Array, Array]]:
         """Each window's magnitudes on all ranks, descending, and how often each occurs."""
@@ -132,29 +124,25 @@ class _Run:
             floors=floors[self._balls],
             thresholds=np.array([cut.threshold for cut in cuts])[self._balls],
             ties=np.zeros_like(self._balls),
-            given=self._given(cuts, listed),
+            given=self.lines.by_sheet(self._given(cuts, listed)),
         )
         writing.shrink(self.lines, plan, p, rounding, audit)
 
-    def _given(self, cuts: list[Cut], listed: list[Listed]) -> Listed:
-        """The results of the entries at the cuts. Among equals, the lower index is kept."""
-        batch, last_indices = self._batch, self._last_indices(cuts, listed)
-        each_places, each_results = [listed[0].places[:0]], [listed[0].values[:0]]
-        for i, (places, values) in enumerate(listed):
-            cut, magnitudes = cuts[batch.owners[i]], np.abs(values)
-            if len(cut.values) == 0:
-                continue
-            chosen = np.flatnonzero((magnitudes >= cut.values[0]) & (magnitudes <= cut.floor))
-            which = cut.values.searchsorted(magnitudes[chosen])
-            results = cut.results[which]
+    def _given(self, cuts: list[Cut], listed: list[Listed]) -> list[Listed]:
+        """Each piece's results at its ball's cut. Among equals, the lower index is kept."""
+        given, last_indices = [], self._last_indices(cuts, listed)
+        for i, (ball, (places, values)) in enumerate(zip(self._batch.owners, listed, strict=True)):
+            cut, magnitudes = cuts[ball], np.abs(values)
+            chosen = (magnitudes >= cut.values.min(initial=np.inf)) & (magnitudes <= cut.floor)
+            places, values = places[chosen], values[chosen]
+            which = cut.values.searchsorted(np.abs(values))
+            results = cut.results[which].astype(values.dtype)
             if cut.contested:
-                after = self._indices(i, places[chosen]) - last_indices[batch.owners[i]]
+                after = self._indices(i, places) - last_indices[ball]
                 results[(which == 0) & (after == 0)] = cut.last
                 results[(which == 0) & (after > 0)] = 0
-            kept = chosen[results > 0]
-            each_places.append(places[kept] + self.lines.edges[i] * LINE)
-            each_results.append(np.copysign(results[results > 0], values[kept]))
-        return Listed(np.concatenate(each_places), np.concatenate(each_results))
+            given.append(Listed(places, np.copysign(results, values) + 0))  # The sum removes -0.
+        return given
 
     def _last_indices(self, cuts: list[Cut], listed: list[Listed]) -> dict[int, int]:
         """For each ball that keeps some of its equal entries, the index of the last entry."""

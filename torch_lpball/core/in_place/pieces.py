@@ -99,6 +99,11 @@ class Piece(NamedTuple):
         pairs = zip(self.shard.indices, np.unravel_index(places, self.weight.shape), strict=True)
         return np.ravel_multi_index([indices[own] for indices, own in pairs], self.shape)
 
+    def part(self, entries: slice) -> "Piece":
+        """Some of the entries, as a view if the piece is contiguous."""
+        remainder = None if self.remainder is None else self.remainder.reshape(-1)[entries]
+        return self._replace(weight=self.weight.reshape(-1)[entries], remainder=remainder)
+
     def load(self, out: Tensor) -> Tensor:
         """Write the point to be projected into `out`, which has as many entries."""
         point = out.view(self.weight.shape)

@@ -1,7 +1,6 @@
 """The passes that read every entry. Each runs on the kernels if it can, and else in torch."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,15 +8,8 @@ from torch import Tensor
 
 from ..devices import widest_float
 from .host import Array, fetch
-from .lines import Lines, Sheet
+from .lines import Lines, Listed, Sheet
 from .summary import OFFSET_BITS, Grid, Sums
-
-
-class Listed(NamedTuple):
-    """Some entries, each with its place when all the lines are laid end to end."""
-
-    places: Array
-    values: Array
 
 
 def tops(lines: Lines) -> Array:
@@ -43,8 +35,8 @@ def summarise(lines: Lines, grid: Grid, balls: Array, moments: int) -> Array:
     return sums.total()
 
 
-def list_between(lines: Lines, lows: Array, highs: Array) -> Listed:
-    """The entries whose magnitudes lie from their line's low up to its high, in order."""
+def list_between(lines: Lines, lows: Array, highs: Array) -> list[Listed]:
+    """Each sheet's entries whose magnitudes lie from their line's low up to its high."""
 
     def chosen(sheet: Sheet, points: Tensor) -> Tensor:
         low, high = sheet.column(np.stack([lows, highs], 1)).unbind(2)
@@ -64,13 +56,7 @@ def list_between(lines: Lines, lows: Array, highs: Array) -> Listed:
         found[i] = at, points.view(-1).index_select(0, at)
 
     arrays = fetch([array for pair in found for array in pair])
-    each_places = [
-        sheet.numbers[at // sheet.width] * sheet.width + at % sheet.width
-        for sheet, at in zip(sheets, arrays[::2], strict=True)
-    ]
-    places = np.concatenate([np.empty(0, np.int64), *each_places])
-    order = places.argsort(kind="stable") if len(sheets) > 1 else slice(None)
-    return Listed(places[order], np.concatenate([lows[:0], *arrays[1::2]])[order])
+    return list(map(Listed, arrays[::2], arrays[1::2]))
 
 
 def ranked(lines: Lines, ranks: Array) -> Array:

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ...solvers.limits import INSIDE
-from . import filters, long_balls, on_host, reading, rows
+from . import filters, long_balls, on_host, reading, rows, screened
 from .lines import Lines
 from .pieces import Ball, Batch, NotFinite, Piece, working_dtype
 from .rounding import Rounding
 from .shards import Ranks, dtensors, is_sharded, split_dim
 
-SUMMARY_FROM = 1 << 17  # Entries. A smaller ball on the CPU is solved sooner than summarised.
+SCREEN_FROM = 1 << 16  # Entries. A smaller ball on the CPU is solved sooner than screened.
 
 Method = Callable[[Batch, float, Rounding], None]
 _scale_each_row = functools.partial(filters.project_to_budgets, by_row=True)
@@ -105,9 +105,9 @@ def _method(
     if p == 0:
         return long_balls.project_to_counts, math.floor(min(gamma * (1 + INSIDE), entries))
     at_hand = all(piece.weight.is_cpu and piece.shard is None for piece in pieces)
-    if p > 1 or (at_hand and entries < SUMMARY_FROM):
+    if p > 1 or (at_hand and entries < SCREEN_FROM):
         return on_host.project_to_budgets, gamma
-    return long_balls.project_to_budgets, gamma
+    return screened.project_to_budgets if at_hand else long_balls.project_to_budgets, gamma
 
 
 def _with_whole_rows(ball: Ball) -> Ball:

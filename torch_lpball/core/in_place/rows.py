@@ -29,8 +29,7 @@ def project_to_counts(batch: Batch, p: float, rounding: Rounding) -> None:
             own[:] = np.isin(piece.rows, np.argsort(-nexts, kind="stable")[:count])
     floors = np.where(favoured, second, first).astype(numpy_type(batch.dtype))
     ties = np.where((floors < first) | (floors == 0), 0, counts + favoured - above).astype(np.int64)
-    nothing = reading.Listed(ties[:0], floors[:0])
-    plan = writing.Shrinking(floors, just_below(floors).astype(float), ties, nothing)
+    plan = writing.Shrinking(floors, just_below(floors).astype(float), ties)
     writing.shrink(lines, plan, p, rounding)
 
 

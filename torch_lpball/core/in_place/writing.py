@@ -1,5 +1,6 @@
 """The passes that store results. Each runs on the kernels if it can, and else in torch."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,8 @@ from torch import Tensor
 
 from ..devices import widest_float
 from .host import Array, numpy_type, send
-from .lines import Lines, Sheet
+from .lines import Lines, Listed, Sheet
 from .pieces import Piece
-from .reading import Listed
 from .rounding import Rounding
 from .shrinkage import kept_share
 from .summary import MOMENTS, Grid, Sums
@@ -24,7 +24,7 @@ class Shrinking(NamedTuple):
     floors: Array  # Magnitudes above it survive. It is a number of the working dtype.
     thresholds: Array  # They shrink as for this threshold, in float64. At 0 they stay as they are.
     ties: Array  # So do this many of those at the floor, from the start of the line.
-    given: Listed  # The results of some entries that the rule above would drop.
+    given: Sequence[Listed] = ()  # For each sheet, results of entries that this rule would drop.
 
 
 class Audit:
@@ -59,8 +59,11 @@ def shrink(
     lines: Lines, plan: Shrinking, p: float, rounding: Rounding, audit: Audit | None = None
 ) -> None:
     """Store the survivors and zero the rest. With an `audit`, results err on the small side."""
-    for sheet in lines.sheets:
-        given, own = _on_sheet(plan.given, sheet), sheet.numbers
+    for i, sheet in enumerate(lines.sheets):
+        given, own = (
+            plan.given[i] if plan.given else Listed(plan.ties[:0], plan.floors[:0]),
+            sheet.numbers,
+        )
         each_line = plan.floors[own], plan.thresholds[own], plan.ties[own]
         costs = sheet.write_on_kernels("shrink", rounding, *each_line, p, bool(audit), *given)
         if costs is not None:
@@ -72,16 +75,9 @@ def shrink(
         if audit:
             audit.add_results(sheet, results)
         if len(given.places):
-            results.view(-1).scatter_(0, *(send(array, sheet.device) for array in given))
+            places = send(given.places.astype(np.int64), sheet.device)
+            results.view(-1).scatter_(0, places, send(given.values, sheet.device))
         sheet.store(results, points, rounding)
-
-
-def _on_sheet(listed: Listed, sheet: Sheet) -> Listed:
-    """Those of the entries that are on `sheet`, with their places there."""
-    numbers, columns = np.divmod(listed.places, sheet.width)
-    at = np.minimum(sheet.numbers.searchsorted(numbers), len(sheet.numbers) - 1)
-    held = sheet.numbers[at] == numbers
-    return Listed((at * sheet.width + columns)[held], listed.values[held])
 
 
 def _shrunk(sheet: Sheet, points: Tensor, plan: Shrinking, p: float, inwards: bool) -> Tensor:

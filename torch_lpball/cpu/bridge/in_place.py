@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..floats import Array
@@ -16,6 +17,7 @@ from ..line_reads import Stream, add_squares, add_sums, find_ranked, find_tops, 
 from ..line_writes import FIELDS, LEAST_ROOM, SIZE, scale_lines, shrink_lines, spend
 from ..threads import Spans, share_out
 
+_TASK = 1 << 19  # Entries.
 _TABLE_CELLS = 1 << 13  # Linear interpolation then has the precision of float32.
 
 Source = tuple[Tensor, Tensor | None, float]  # Weights, remainders and carry. It starts a line.
@@ -32,9 +34,13 @@ class _Sheet:
         self.real, self.word = weights.dtype, np.dtype(f"i{weights.itemsize}")
         self.edges = [0, *itertools.accumulate(-(-len(a[0]) // width) for a in self.arrays)]
         self.lines = self.edges[-1]
+        self.place = np.int32 if self.lines * width < 2**31 else np.int64
 
     def in_threads(self, work: Callable[[Streams], None]) -> None:
-        share_out(lambda spans: work(self._streams(spans)), self.lines, self.lines * self.width)
+        """Each task has its cost in Python, so they are few, and as many for each thread."""
+        entries, threads = self.lines * self.width, torch.get_num_threads()
+        tasks = min(self.lines, threads * (1 + entries // (threads * _TASK)))
+        share_out(lambda spans: work(self._streams(spans, tasks)), tasks, entries)
 
     def each_stream(self, work: Callable[[Stream, slice], None]) -> None:
         def run(streams: Streams) -> None:
@@ -43,24 +49,16 @@ class _Sheet:
 
         self.in_threads(run)
 
-    def _streams(self, spans: Spans) -> Streams:
+    def _streams(self, spans: Spans, tasks: int) -> Streams:
         edges, points = self.edges, np.empty(self.width, self.real)
         room = points, points.view(self.word)
-        for start, stop in spans:
+        for span in spans:
+            start, stop = (task * self.lines // tasks for task in span)
             for k in range(bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, stop)):
                 first, last = max(start, edges[k]), min(stop, edges[k + 1])
                 own = slice((first - edges[k]) * self.width, (last - edges[k]) * self.width)
                 weights, remainders, carry = self.arrays[k]
                 yield (weights[own], remainders[own], carry, *room), slice(first, last)
-
-    def move(self, places: Array, values: Array) -> None:
-        """Move `values` out of the remainders and into the weights."""
-        for (weights, remainders, _), edge in zip(self.arrays, self.edges, strict=False):
-            own = places - edge * self.width
-            held = (own >= 0) & (own < len(weights))
-            weights[own[held]] = values[held]
-            if len(remainders):
-                remainders[own[held]] -= values[held]
 
 
 def tops(sources: list[Source], width: int) -> Array:
@@ -82,16 +80,16 @@ def add(
     tables = []
 
     def work(streams: Streams) -> None:
-        own: dict[int, Array] = {}
+        own, levels = dict[int, Array](), np.empty(width, np.uint32)
         for stream, lines in streams:
             if (ball := balls[lines.start]) not in own:
-                own[ball] = np.zeros(sums.shape[1:], np.int64)
-            add_sums(stream, firsts[ball], shift, offset_bits, sums.shape[2], own[ball].ravel())
+                own[ball] = np.zeros((sums.shape[1] + 1, sums.shape[2]), np.int64)
+            add_sums(stream, firsts[ball], shift, offset_bits, levels, own[ball])
         tables.extend(own.items())
 
     _Sheet(sources, width).in_threads(work)
     for ball, table in tables:
-        sums[ball] += table
+        sums[ball] += table[:-1]
     return True
 
 
@@ -99,9 +97,9 @@ def between(sources: list[Source], width: int, lows: Array, highs: Array) -> tup
     sheet, found = _Sheet(sources, width), {}
 
     def work(stream: Stream, lines: slice) -> None:
-        places, values = np.empty(len(stream[0]), np.int64), np.empty_like(stream[0])
-        count = list_between(stream, lows[lines], highs[lines], places, values)
-        found[lines.start] = places[:count] + lines.start * width, values[:count].copy()
+        places, values = np.empty(len(stream[0]), sheet.place), np.empty_like(stream[0])
+        count = list_between(stream, lows[lines], highs[lines], lines.start * width, places, values)
+        found[lines.start] = places[:count], values[:count]
 
     sheet.each_stream(work)
     each_places, each_values = zip(*(found[start] for start in sorted(found)), strict=True)
@@ -133,7 +131,8 @@ def shrink(
     given_places: Array,
     given_values: Array,
 ) -> Array:
-    sheet, spent = _Sheet(sources, width), np.zeros(len(floors))
+    sheet, spent = _Sheet(sources, width), np.zeros(len(floors) * inwards)
+    given_places = given_places.astype(sheet.place, copy=False)
     # The audit needs exact costs, and just under p = 1 the curve bends within a cell.
     rough = sheet.real == np.float32 and not inwards and 0 < p <= 0.99
     shares = _share_table(float(p)) if rough else np.empty(0, np.float32)
@@ -142,11 +141,12 @@ def shrink(
         places, space = np.empty(width, np.uint64), _space(width)
         for stream, lines in streams:
             plan = floors[lines], thresholds[lines], ties[lines]
-            shrink_lines(stream, plan, float(p), shares, inwards, places, space, spent[lines])
+            first = lines.start * width
+            own = slice(given_places.searchsorted(sheet.place(first)), None)
+            given = first, given_places[own], given_values[own]
+            shrink_lines(stream, plan, given, float(p), shares, places, space, spent[lines])
 
     sheet.in_threads(work)
-    if len(given_places):
-        sheet.move(given_places, given_values)
     return spent
 
 
