@@ -79,18 +79,18 @@ def _list_survivors(points: Array, floor: float, ties: int, places: Array, sizes
     return int(count)
 
 
-@reduction
+@inlined
 def _write_by_table(
     points: Array, floor: float, ties: int, threshold: float, shares: Array, results: Array
 ) -> None:
     """`shares` runs over `threshold / magnitude` from 0 to 1, and has one cell more."""
-    scale = np.float32(threshold * (len(shares) - 2))
+    least, cells = np.float32(threshold), np.float32(len(shares) - 2)
     for start in range(0, len(points), WORD):
         mask, ties = _survivors(points, start, floor, ties)
         while mask:
             offset, mask = pop_first(mask)
             place = np.uint64(start + offset)
-            position = scale / abs(points[place])
+            position = least / abs(points[place]) * cells
             below, above = (
                 shares[np.uint64(np.int64(position))],
                 shares[np.uint64(np.int64(position) + 1)],
