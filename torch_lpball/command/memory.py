@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torch_lpball.command import trial
 from torch_lpball.command.errors import is_out_of_memory
-from torch_lpball.command.experiment import Experiment
+from torch_lpball.command.experiment import Classifier, Experiment
 
 T = TypeVar("T")
 
@@ -42,22 +43,28 @@ class Batches:
 
 def images_that_fit(experiment: Experiment) -> int:
     """An estimate for the CPU, where the system kills a process rather than refuse it memory."""
-    classifier, memory = experiment.classifier, _physical_memory()
+    classifier = experiment.classifier
     if classifier.device.type != "cpu" or experiment.settings.attack == "random_search":
         return sys.maxsize
+    images = trial.noise(classifier, experiment.settings.shape)
+    # The difference leaves out the weights, and the padding of a program with a fixed batch size.
+    each = _saved_bytes(classifier, images[:2]) - _saved_bytes(classifier, images[:1])
+    share = _physical_memory() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    return max(share // (_PEAK_OVER_SAVED * each), 1) if each > 0 else sys.maxsize
+
+
+def _saved_bytes(classifier: Classifier, images: Tensor) -> int:
+    """How much the model keeps for its backward pass."""
     saved: dict[int, int] = {}
 
     def count(tensor: Tensor) -> Tensor:
-        if tensor.grad_fn is not None and tensor.layout == torch.strided:  # Not a weight.
-            saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor.detach()
 
-    images = trial.noise(classifier, experiment.settings.shape).requires_grad_()
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda kept: kept):
-        classifier.scores(images.clone())
-    each = _PEAK_OVER_SAVED * sum(saved.values()) // trial.TRIAL_BATCH
-    processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    return max(memory // (processes * each), 1) if each else sys.maxsize
+    hooks = torch.autograd.graph.saved_tensors_hooks(count, lambda kept: kept)
+    with suppress(RuntimeError), torch.enable_grad(), hooks:  # Not every model allows them.
+        classifier.scores(images.clone().requires_grad_().clone())
+    return sum(saved.values())
 
 
 def _physical_memory() -> int:

@@ -11,7 +11,7 @@ import torch
 from torch_lpball.command import trial
 from torch_lpball.command.data import mapping
 from torch_lpball.command.data.class_lists import class_file, read_class_names
-from torch_lpball.command.data.class_names import class_indices, is_class
+from torch_lpball.command.data.class_names import class_indices, names_a_class
 from torch_lpball.command.data.framing import Framing
 from torch_lpball.command.data.samples import Sample, fingerprint
 from torch_lpball.command.data.sources import list_data
@@ -170,7 +170,8 @@ def _readings(
 def _check_unlabelled(options: Namespace, classes: Sequence[str]) -> None:
     """A single class folder as `--data` is likelier a slip than a wish to drop its label."""
     folder = options.data
-    if folder and folder.is_dir() and not options.no_labels and is_class(folder.name, classes):
+    in_doubt = folder is not None and folder.is_dir() and not options.no_labels
+    if in_doubt and names_a_class([folder.name], classes):
         raise ValueError(
             f"{folder} has no images in class folders, but is itself named after a class; give "
             "the folder above it to use that label, or --no-labels to attack the predictions"

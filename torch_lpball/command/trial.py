@@ -21,14 +21,13 @@ from torch_lpball.command.odds import chance_of_at_least
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-TRIAL_BATCH = 2
 _IMAGES_TRIED = 100
 
 
 def noise(classifier: Classifier, shape: Sequence[int]) -> Tensor:
-    """A small batch of inputs, always the same."""
+    """A batch of two inputs, always the same."""
     generator = torch.Generator().manual_seed(0)
-    pixels = torch.randint(256, (TRIAL_BATCH, *shape), generator=generator, device="cpu")
+    pixels = torch.randint(256, (2, *shape), generator=generator, device="cpu")
     return classifier.inputs(pixels)
 
 

@@ -42,10 +42,10 @@ def class_indices(names: Collection[str], classes: Sequence[str], source: str) -
     return {name: look_up(name) for name in names}
 
 
-def is_class(name: str, classes: Sequence[str]) -> bool:
-    """Whether this is a name of one of the `classes`. An index does not count."""
-    wanted = synset_of(name) or _spaced(name)
-    return any(comparable(name) == comparable(each) or wanted in _aliases(each) for each in classes)
+def names_a_class(names: Collection[str], classes: Sequence[str]) -> bool:
+    """Whether any of the names is that of one of the `classes`. An index does not count."""
+    known = {form for name in classes for form in (comparable(name), *_aliases(name))}
+    return any({comparable(name), synset_of(name) or _spaced(name)} & known for name in names)
 
 
 def synset_of(name: str) -> str | None:

@@ -8,7 +8,7 @@ from torch_lpball.cifar.model import CLASSES
 from torch_lpball.command.data.class_names import (
     class_indices,
     comparable,
-    is_class,
+    names_a_class,
     short_names,
     synset_of,
 )
@@ -96,7 +96,7 @@ def possible_readings(
     readings = _numbered_readings(labels, outputs, classes)
     if classes is not None:
         in_words = not all(label.isdecimal() for label in labels)
-        if not readings or (listed and in_words) or any(is_class(x, classes) for x in labels):
+        if not readings or (listed and in_words) or names_a_class(labels, classes):
             return [by_name(classes)]
     elif (inferred := infer_class_names(labels, outputs)) == list(CLASSES) or not readings:
         readings.insert(0, by_name(inferred))

@@ -51,16 +51,16 @@ def load_named(
 
     state = None if weights is None else read_state(weights)
     model, preprocessing, classes, untrained = load(_Request(name, pretrained=state is None))
+    if untrained:
+        raise ValueError(
+            f"{title} is no trained classifier: it has no weights for {first_few(untrained)}"
+        )
     if weights is not None and state is not None:
         head, published = list(model.named_parameters())[-1]
         outputs = len(own_part(model, state, weights)[0].get(head, published))
         if outputs != len(published):  # Fine-tuned to other classes.
             model, classes = load(_Request(name, False, outputs)).model, None
         load_weights(model, state, weights, notes)
-    elif untrained:
-        raise ValueError(
-            f"{title} is no trained classifier: it has no weights for {first_few(untrained)}"
-        )
     if preprocessing is None:
         notes.warnings.append(f"{title} has no image processor; give --size, --mean and --std")
         return from_module(model, type(model).__name__, device, classes=classes)
