@@ -26,6 +26,7 @@ class Pool(NamedTuple):
 
     table: Array
     order: Array  # The rows of `table` by falling threshold.
+    columns: Array  # For the head.
     p: float
     group: int
 
@@ -57,6 +58,15 @@ def knot(pool: Pool, i: int, k: int) -> Spot:
 @inlined
 def top_knot(pool: Pool, i: int) -> int:
     return 2 * int(pool.table[i, ARCS]) + 1
+
+
+@kernel
+def arc_from(pool: Pool, i: int, s: float) -> int:
+    """The arc that `s` is on, or else the next above it."""
+    arc = 0
+    while arc < pool.table[i, ARCS] and knot(pool, i, 2 * arc + 1).s < s:
+        arc += 1
+    return arc
 
 
 @kernel
@@ -104,6 +114,16 @@ def lagrangian(spot: Spot, price: float) -> float:
     return spot.loss + price * spot.cost
 
 
+@inlined
+def newton_step(
+    p: float, price: float, s: float, cost: float, square: float, free: float
+) -> tuple[float, float]:
+    """By how much `s * (1 + pull)` falls short of 1, which it equals at a root, and its slope."""
+    inverse = 1 / square
+    pull = price * p * cost * inverse
+    return 1 - s * (1 + pull), 1 + pull * (1 - (2 - p) * free * inverse)
+
+
 @kernel
 def root(pool: Pool, i: int, price: float, low: Spot, high: Spot) -> Spot:
     """Where the price is `price` between two spots of an arc, or else the nearer, held still."""
@@ -115,9 +135,8 @@ def root(pool: Pool, i: int, price: float, low: Spot, high: Spot) -> Spot:
     for _ in range(200):
         square, free, loss = measure(pool, i, s)
         square = max(square, SMALLEST_SQUARE)
-        cost, inverse = pool.table[i, RATE] * math.pow(square, 0.5 * p), 1 / square
-        growing, pull = free * inverse, price * p * cost * inverse  # At the root, s (1 + pull) = 1.
-        miss, slope = 1 - s * (1 + pull), 1 + pull * (1 - (2 - p) * growing)
+        cost, growing = pool.table[i, RATE] * math.pow(square, 0.5 * p), free / square
+        miss, slope = newton_step(p, price, s, cost, square, free)
         step = miss / slope
         if abs(step) <= 1e-8 * s and slope > 0:  # The last step needs only first derivatives.
             change = cost * p * growing * step / s

@@ -22,7 +22,8 @@ from .curve import (
     steepness,
     top_knot,
 )
-from .last import Best, Sweep, choose_last
+from .head import Sweep
+from .last import Best, choose_last
 
 _WINDOW = 2 * NEIGHBOURS + 1
 SUPPORTS = 2**_WINDOW + _WINDOW  # Rows of the scratch table: the supports, then the neighbours.

@@ -35,5 +35,7 @@ def project_groups(
 ) -> None:
     """Project the rows from `start` to `stop` into `x`."""
     for r in range(start, stop):
-        pool = Pool(space.table, space.order, p[own_or_shared(p, r)], len(space.pieces_order))
+        pool = Pool(
+            space.table, space.order, space.columns, p[own_or_shared(p, r)], len(space.pieces_order)
+        )
         reports[0, r], reports[1, r] = _project_row(pool, row_at(y, sets, r), space, x[r])

@@ -13,7 +13,8 @@ from ..row import Row
 from .admit import admit, sort_falling
 from .curve import ARC, BEST, PLACE, THRESHOLD, WHOLE, Pool, best_arc, knot, spot_at, table_columns
 from .descent import SUPPORT_FIELDS, SUPPORTS, exchange, put_equals_in_order, relieve
-from .last import Best, Sweep, choose_last, sweep
+from .head import HEAD_FIELDS, Sweep, gather_head, sweep
+from .last import Best, choose_last
 from .rank import clipped, write_zeros
 
 _FIRST_POOL = 16
@@ -24,6 +25,7 @@ class Space(NamedTuple):
 
     table: Array
     order: Array
+    columns: Array
     keys: Array  # Two rows.
     scratch: Array  # For a group's pieces, and later for the supports.
     pieces_order: Array
@@ -41,6 +43,7 @@ def new_space(groups: int, group: int) -> Space:
     return Space(
         table=np.empty((groups, table_columns(group))),
         order=np.empty(groups, np.int64),
+        columns=np.empty((HEAD_FIELDS + 2 * group, groups | 8)),  # No power of two, for the cache.
         keys=np.empty((2, groups)),
         scratch=np.empty((max(SUPPORTS, group), SUPPORT_FIELDS)),
         pieces_order=np.empty(group, np.int64),
@@ -53,7 +56,7 @@ def _leading(pool: Pool, kept: int, width: int, price: float) -> Sweep:
     for rank in range(width):
         i = pool.order[rank]
         pool.table[i, ARC] = best_arc(pool, i, price) if rank < kept else 0
-    return sweep(pool, width, np.int64(-1), price, False)
+    return sweep(pool, gather_head(pool, width, np.int64(-1)), price)
 
 
 @kernel
