@@ -110,3 +110,140 @@ def attack_rows(count, seed=0, n=64):
     image, weight = torch.rand(2, count, n, dtype=torch.float64, generator=generator)
     p, gamma = torch.rand(2, count, dtype=torch.float64, generator=generator)
     return y, 0.2 + 0.6 * p, 1 + 5 * gamma, 0.5 + weight, -image, 1 - image
+
+
+@njit
+def _kept_values(a, reach, weight, p, pivot, t):
+    """Every entry's largest stationary value, for the multiplier that puts `pivot` at `t`."""
+    x = np.empty_like(a)
+    multiplier = (a[pivot] - t) * t ** (1 - p) / weight[pivot]
+    for i in range(len(a)):
+        value, fold = a[i], a[i] * (1 - p) / (2 - p)
+        for _ in range(60):  # Newton's method falls towards the upper root, if there is one.
+            pull = multiplier * weight[i] * value ** (p - 1)
+            slope = 1 - (1 - p) * pull / value
+            lower = max(value - (value + pull - a[i]) / slope, fold) if slope > 0 else fold
+            if not lower < value:
+                break
+            value = lower
+        x[i] = min(value, reach[i])
+    x[pivot] = t
+    return x
+
+
+@njit
+def _total(values, subset):
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] if subset >> i & 1 else 0.0
+    return total
+
+
+@njit
+def _nearer(a, one, subset, other):
+    """`one` on a `subset` of the entries if that is nearer to `a` than `other`, or else `other`."""
+    x, lead = one.copy(), 0.0
+    for i in range(len(a)):
+        x[i] *= subset >> i & 1
+        lead += (x[i] - other[i]) * ((a[i] - x[i]) + (a[i] - other[i]))
+    return x if lead > 0 else other
+
+
+@njit
+def _spent(x, weight, p, subset):
+    total = 0.0
+    for i in range(len(x)):
+        total += weight[i] * x[i] ** p if subset >> i & 1 else 0.0
+    return total
+
+
+@njit
+def _best_point(a, reach, weight, p, gamma, ratios):
+    n, best = len(a), 0 * a
+    for subset in range(2**n):
+        if _spent(reach, weight, p, subset) <= gamma * (1 + 1e-14):
+            best = _nearer(a, reach, subset, best)
+    for pivot in range(n if p else 0):
+        grid = ratios * min(reach[pivot], (1.5 * gamma / weight[pivot]) ** (1 / p))
+        left = _kept_values(a, reach, weight, p, pivot, 0.0)
+        for t in grid:
+            right = _kept_values(a, reach, weight, p, pivot, t)
+            costs, hope = np.empty((2, n)), np.empty(n)
+            for i in range(n):
+                costs[0, i], costs[1, i] = weight[i] * left[i] ** p, weight[i] * right[i] ** p
+                hope[i] = max(left[i], right[i]) * (1 + 1e-3)
+            for subset in range(2**n):
+                if not subset >> pivot & 1:
+                    continue
+                over = _total(costs[0], subset) > gamma
+                if over == (_total(costs[1], subset) > gamma):
+                    continue
+                if _nearer(a, np.minimum(hope, a), subset, best) is best:
+                    continue
+                inside, outside = (right, left) if over else (left, right)
+                for _ in range(60):
+                    middle = (inside[pivot] + outside[pivot]) / 2
+                    x = _kept_values(a, reach, weight, p, pivot, middle)
+                    fits = _spent(x, weight, p, subset) <= gamma
+                    inside, outside = (x, outside) if fits else (inside, x)
+                best = _nearer(a, inside, subset, best)
+            left = right
+    return best
+
+
+def nearest_point(y, p, gamma, weight, lower, upper):
+    """A global minimiser, over every support and every stationary point on it, for a short row."""
+    a, reach, weight = y.abs().numpy(), y.clamp(lower, upper).abs().numpy(), weight.numpy()
+    x, live, p = np.where(weight == 0, reach, 0), (reach > 0) & (weight > 0), float(p)
+    steps = np.linspace(0, 1, 41)[1:]
+    ratios = np.unique([steps, steps ** (1 / max(p, 0.02)), 10 ** (30 * steps - 30)])
+    x[live] = _best_point(a[live], reach[live], weight[live], p, float(gamma), ratios)
+    return torch.from_numpy(x).copysign(y)
+
+
+def excess(x, best, y):
+    """How much farther `x` is than `best`, over the objective or its decrease, whichever is less."""
+    above = ((best - x) * ((y - x) + (y - best))).sum(-1) / 2
+    scale = torch.minimum(objective(best, y), (best * (y - best / 2)).sum(-1))
+    return above / scale.clamp_min(1e-300)
+
+
+def wild_rows(count, seed=0, n=7):
+    """Problems `(y, p, gamma, weight, lower, upper)` with ties, zeros, and many decades."""
+    rng = np.random.default_rng(seed)
+
+    def spread():
+        decades = rng.choice([0.05, 0.3, 1, 3], (count, 1))
+        values = 10 ** (decades * rng.uniform(-1, 1, (count, n)))
+        return np.where(rng.random((count, 1)) < 0.2, rng.integers(1, 4, (count, n)), values)
+
+    def sometimes(share, one, other, each=False):
+        return np.where(rng.random((count, n if each else 1)) < share, one, other)
+
+    y = (
+        spread()
+        * rng.choice([-1, 1], (count, n))
+        * (np.arange(n) < rng.integers(2, 2 * n, (count, 1)))
+    )
+    weight = sometimes(0.3, 1.0, sometimes(0.02, 0.0, spread(), each=True))
+    cap = sometimes(0.5, spread(), abs(y) * rng.uniform(0, 1.3, (count, n)))
+    cap = sometimes(0.2, np.inf, sometimes(0.03, 0.0, cap, each=True))
+    p = sometimes(
+        0.3, rng.choice([0, 0.05, 0.5, 0.99], (count, 1)), rng.uniform(0.05, 0.95, (count, 1))
+    )
+    reach = np.minimum(abs(y), cap)
+    costs = np.where(reach > 0, weight * reach**p, 0)
+    # Budgets that some of the entries just miss are the hardest.
+    some = (costs * sometimes(0.7, 1, 0, each=True)).sum(1, keepdims=True)
+    whole, near = costs.sum(1, keepdims=True), 1 - 10 ** rng.uniform(-5, -1, (count, 1))
+    share = sometimes(0.3, 10 ** rng.uniform(-3, 0, (count, 1)), rng.uniform(0, 1, (count, 1)))
+    gamma = sometimes(0.25, near * some, share * whole)
+    gamma = np.where(gamma > 0, gamma, 1.0)
+    return tuple(map(torch.from_numpy, (y, p[:, 0], gamma[:, 0], weight, -cap, cap)))
+
+
+def image_rows(count, noise, seed=0, n=3072):
+    """A step `y` from a random 8-bit image, and the box `(lower, upper)` that keeps it an image."""
+    generator = torch.Generator().manual_seed(seed)
+    image = torch.randint(256, (count, n), generator=generator) / 255
+    return noise * torch.randn(count, n, generator=generator), -image, 1 - image

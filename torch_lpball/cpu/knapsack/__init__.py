@@ -1,0 +1,1 @@
+"""The projection for p < 1 with weights or a box: a knapsack problem, by branch and bound."""
