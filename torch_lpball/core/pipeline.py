@@ -79,10 +79,8 @@ def _solve_alike(problem: Problem, p: float) -> Solution:
 
 
 def _start_on_kernels(problem: Problem, p: float) -> Solution | None:
-    if p < 1 and problem.exact and not problem.is_plain:
-        return None
-    if 0 < p < 1 and problem.weight is not None:
-        problem = start_in_torch.within_means(problem, problem.weight)
+    if p < 1 and (problem.weight is not None or (p > 0 and problem.lower is not None)):
+        return on_kernels("search.search", problem)
     return on_kernels("start.start", problem, p)
 
 
