@@ -202,7 +202,7 @@ def nearest_point(y, p, gamma, weight, lower, upper):
 
 
 def excess(x, best, y):
-    """How much farther `x` is than `best`, over the objective or its decrease, whichever is less."""
+    """How much farther `x` is than `best`, over the lesser of the objective and its decrease."""
     above = ((best - x) * ((y - x) + (y - best))).sum(-1) / 2
     scale = torch.minimum(objective(best, y), (best * (y - best / 2)).sum(-1))
     return above / scale.clamp_min(1e-300)

@@ -23,5 +23,5 @@ class LpBallProjection(operator.LpBallProjection):
     """
 
     @classmethod
-    def apply(cls, y: Tensor, p: Any, gamma: Any) -> Any:  # type: ignore[override]
+    def apply(cls, y: Tensor, p: Any, gamma: Any) -> Any:
         return project_onto(y, Ball(p, gamma))

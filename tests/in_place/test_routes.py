@@ -25,7 +25,7 @@ from torch_lpball.core.in_place import (
 
 @pytest.fixture(params=["kernels", "torch", "device"])
 def where(request, monkeypatch):
-    """The device to use. Every ball is screened or summarised, and large tensors span several sheets."""
+    """The device. Every ball is screened or summarised, and large tensors span several sheets."""
     monkeypatch.setattr(routes, "SCREEN_FROM", 0)
     monkeypatch.setattr(lines, "SHEET", 3 * lines.LINE)
     if request.param == "device" and not can_emulate():

@@ -57,7 +57,7 @@ def prox_of(y: Any, p: Operand, lam: Operand) -> Any:
     for name, values in operands.items():
         check_broadcast(values, point.shape, name, "the shape of the input")
     wide = point.to(torch.promote_types(point.dtype, widest_float(point.device)))
-    return like_input(proximal_map(wide, *operands.values(), known_p).to(point.dtype), y)
+    return like_input(proximal_map(wide, known_p=known_p, **operands).to(point.dtype), y)
 
 
 def _is_visible(operand: Tensor | float) -> bool:

@@ -113,7 +113,7 @@ class Screen:
 
         check_entries(got.get("lightest"), got.get("lower"), got.get("upper"))
         check_entries(got.get("heaviest"), None, None)
-        entries = {name: got[name] for name in ("y", "weight") if name in got}
+        entries: dict[str, Tensor] = {name: got[name] for name in ("y", "weight") if name in got}
         if "clipped" in got:  # The box matters only through the point to which it clips.
             zero = got["clipped"].new_zeros(())
             entries |= {"lower": got["clipped"].fmin(zero), "upper": got["clipped"].fmax(zero)}

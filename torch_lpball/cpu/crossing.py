@@ -5,11 +5,21 @@ from typing import NamedTuple
 
 from ..solvers.limits import SPENDS_BUDGET
 from .jit import inlined, kernel
-from .pool import COST, RATE, Pool, Sweep, gain, sweep
+from .lanes import LANES, maximum, minimum
+from .pool import Pool, Sweep, multiplier_near, spending_near, sweep
 
-TOLERANCE = 1e-15  # On the spending, as a share of the budget.
+_TOLERANCE = 1e-15  # On the spending, as a share of the budget.
 _MAX_STEPS = 120
 _LAST_STEP = 1e-7  # Newton's error after a relative step this small is rounding: no need to look.
+
+
+class Split(NamedTuple):
+    """A pool in which the head is known."""
+
+    pool: Pool
+    limit: float  # The head's rates are lower. The last entry, if there is one, has this rate.
+    fold: float  # The multiplier at which the head's weakest entry reaches its fold.
+    cost: float  # Of the last entry, were it kept whole.
 
 
 class Point(NamedTuple):
@@ -21,10 +31,29 @@ class Point(NamedTuple):
     head: Sweep
 
 
+@kernel
+def head_at(split: Split, known: Sweep, multiplier: float) -> Sweep:
+    """The head's totals: from the `known` ones if that is exact to rounding, or by a sweep."""
+    if multiplier == known.multiplier == known.anchor:
+        return known
+    # The series converges up to the fold, so its third term is at most `reach` times its second.
+    distance = abs(multiplier - known.anchor)
+    reach = distance / minimum(abs(split.fold - known.anchor), known.anchor)
+    if not (reach < 0.01 and known.slope * distance * known.steepening * distance * reach < 5e-14):
+        return sweep(split.pool, multiplier, split.limit)
+    step = multiplier - known.multiplier
+    steeper = known.steepening * step
+    mean_price = known.multiplier * (1 + steeper / 2) + step * (1 / 2 + steeper / 3)
+    loss = known.loss + known.slope * step * mean_price / split.pool.curve.p
+    slope, steepening = known.slope * (1 + steeper), known.steepening / (1 + steeper)
+    spent = spending_near(known, multiplier)
+    return Sweep(multiplier, spent, slope, steepening, loss, known.anchor)
+
+
 @inlined
-def lagrangian(pool: Pool, head: Sweep, spent: float) -> float:
+def lagrangian(p: float, head: Sweep, spent: float) -> float:
     """A lower bound on the head's loss when the last entry spends `spent`."""
-    return head.loss + head.multiplier / pool.curve.p * (head.spent + spent - 1)
+    return head.loss + head.multiplier / p * (head.spent + spent - 1)
 
 
 @inlined
@@ -33,24 +62,25 @@ def excess_at(point: Point) -> float:
 
 
 @inlined
-def bound_at(pool: Pool, size: int, head: Sweep, point: Point) -> float:
-    """A lower bound, from any sweep of the head, on the value with the last entry at `point`."""
-    return lagrangian(pool, head, point.spent) - gain(pool, size, point.ratio)
+def bound_at(split: Split, head: Sweep, ratio: float, spent: float) -> float:
+    """A lower bound, from any sweep of the head, on its loss less the last entry's gain."""
+    gain = split.cost / split.limit * ratio * (1 - 0.5 * ratio)
+    return lagrangian(split.pool.curve.p, head, spent) - gain
 
 
 @inlined
-def pace_at(pool: Pool, size: int, ratio: float, share: float) -> float:
+def pace_at(split: Split, ratio: float, share: float) -> float:
     """`Point.pace` where the last entry has `share = ratio**p` of its cost."""
-    p = pool.curve.p
+    p = split.pool.curve.p
     bend = ratio / share / share if share > 0 else 0.0 ** (1 - 2 * p)
-    return (1 - p - (2 - p) * ratio) * bend / (p * pool.table[RATE, size] * pool.table[COST, size])
+    return (1 - p - (2 - p) * ratio) * bend / (p * split.limit * split.cost)
 
 
 @kernel
-def point_at(pool: Pool, size: int, ratio: float, share: float) -> Point:
+def point_at(split: Split, known: Sweep, ratio: float, share: float) -> Point:
     pull = (1 - ratio) * ratio / share if share > 0 else 0.0
-    head = sweep(pool, size, pull / pool.table[RATE, size], math.inf)
-    return Point(ratio, share * pool.table[COST, size], pace_at(pool, size, ratio, share), head)
+    head = head_at(split, known, pull / split.limit)
+    return Point(ratio, share * split.cost, pace_at(split, ratio, share), head)
 
 
 @inlined
@@ -64,90 +94,73 @@ def _next_trial(current: float, newton: float, low: float, high: float, step: in
     return newton
 
 
-@inlined
-def eased(pool: Pool, head: Sweep) -> Sweep:
-    """The tangent's guess at the sweep that spends the budget, for a head that spends less.
-
-    Short of every fold, the slope only falls with the multiplier, so the guess's Lagrangian is
-    still a lower bound.
-    """
-    multiplier = max(head.multiplier + (head.spent - 1) / head.slope, 0.0)
-    more = head.slope * (head.multiplier - multiplier)
-    saved = more * 0.5 * (head.multiplier + multiplier) / pool.curve.p
-    return Sweep(multiplier, head.spent + more, head.slope, head.loss - saved)
-
-
 @kernel
-def settle(
-    pool: Pool, size: int, head: Sweep, spent: float, most: float, ceiling: float
-) -> tuple[Sweep, bool]:
-    """Find the multiplier, up to `most`, at which the head spends what the last entry leaves.
+def settle(split: Split, head: Sweep, most: float, ceiling: float) -> tuple[Sweep, bool]:
+    """Find the multiplier, up to `most`, at which the head alone spends the budget, or all it can.
 
     It gives up, returning False, if the head cannot shrink that far or would lose over `ceiling`.
     """
     low, high = -math.inf, math.inf
     for step in range(_MAX_STEPS):
-        excess, multiplier = head.spent + spent - 1, head.multiplier
-        if lagrangian(pool, head, spent) > ceiling:
+        excess, multiplier = head.spent - 1, head.multiplier
+        if lagrangian(split.pool.curve.p, head, 0.0) > ceiling:
             return head, False
-        if abs(excess) <= TOLERANCE or (excess < 0 and multiplier == 0):
-            break
+        if abs(excess) <= _TOLERANCE or (excess < 0 and multiplier == 0):
+            return head, True
         low, high = (multiplier, high) if excess > 0 else (low, multiplier)
-        if abs(excess) < _LAST_STEP * min(multiplier * head.slope, 1.0):
-            loss = lagrangian(pool, head, spent)
-            return Sweep(multiplier + excess / head.slope, 1 - spent, head.slope, loss), True
-        newton = min(max(multiplier + excess / head.slope, 0.0), most)
+        newton = minimum(maximum(multiplier_near(head, 1.0), 0.0), most)
         trial = _next_trial(multiplier, newton, low, high, step)
         if not low < trial < high:
             break
-        head = sweep(pool, size, trial, math.inf)
-    excess = head.spent + spent - 1
-    return head, abs(excess) < SPENDS_BUDGET or (excess < 0 and head.multiplier == 0)
+        head = head_at(split, head, trial)
+    return head, abs(head.spent - 1) < SPENDS_BUDGET
 
 
 @inlined
-def _refined(pool: Pool, size: int, head: Sweep, spent: float) -> float:
-    """A Newton step from `spent` with no sweep: it takes `head` as linear in the multiplier."""
-    share = spent / pool.table[COST, size]
-    ratio = share ** (1 / pool.curve.p)
-    multiplier = (1 - ratio) * ratio / share / pool.table[RATE, size]
-    excess = head.spent - head.slope * (multiplier - head.multiplier) + spent - 1
-    growth = 1 - head.slope * pace_at(pool, size, ratio, share)
+def _refined(split: Split, head: Sweep, spent: float) -> float:
+    """A Newton step from `spent` with no sweep: it takes `head` as a parabola."""
+    share = spent / split.cost
+    ratio = share ** (1 / split.pool.curve.p)
+    multiplier = (1 - ratio) * ratio / share / split.limit
+    slope = head.slope * (1 + head.steepening * (multiplier - head.multiplier))
+    growth = 1 - slope * pace_at(split, ratio, share)
+    excess = spending_near(head, multiplier) + spent - 1
     return spent - excess / growth if 1 < growth < math.inf else spent
 
 
 @inlined
-def _nudged(pool: Pool, point: Point, step: float) -> Point:
+def _nudged(p: float, point: Point, step: float) -> Point:
     """The crossing that is a tiny `step` of spending from `point`, to first order."""
-    spent, ratio = point.spent + step, point.ratio * (1 + step / (point.spent * pool.curve.p))
-    multiplier = max(point.head.multiplier + point.pace * step, 0.0)
-    head = Sweep(multiplier, 1 - spent, point.head.slope, lagrangian(pool, point.head, spent))
-    return Point(min(ratio, 1.0), spent, point.pace, head)
+    spent, ratio = point.spent + step, point.ratio * (1 + step / (point.spent * p))
+    old = point.head
+    multiplier, loss = maximum(old.multiplier + point.pace * step, 0.0), lagrangian(p, old, spent)
+    head = Sweep(multiplier, 1 - spent, old.slope, old.steepening, loss, math.nan)
+    return Point(minimum(ratio, 1.0), spent, point.pace, head)
 
 
 @kernel
-def cross(pool: Pool, size: int, point: Point, least: float, most: float, ceiling: float) -> Point:
+def cross(split: Split, point: Point, least: float, most: float, ceiling: float) -> Point:
     """Newton's iteration to an upward crossing with the last entry's spending in `[least, most]`.
 
     It ends on a limit if there is no crossing, and early if the Lagrangian passes `ceiling`.
     """
-    cost, low, high = pool.table[COST, size], -math.inf, math.inf
-    spent = point.spent
+    p, spent, low, high = split.pool.curve.p, point.spent, -math.inf, math.inf
     for step in range(_MAX_STEPS):
-        excess = excess_at(point)
-        if abs(excess) <= TOLERANCE or bound_at(pool, size, point.head, point) > ceiling:
+        excess, head = excess_at(point), point.head
+        if abs(excess) <= _TOLERANCE or bound_at(split, head, point.ratio, point.spent) > ceiling:
             break
         low, high = (spent, high) if excess < 0 else (low, spent)
-        growth = 1 - point.head.slope * point.pace if size else 1.0
-        small = _LAST_STEP * pool.curve.p * min(spent * min(growth, 1 / _LAST_STEP), 1.0)
-        if abs(excess) < small and least < spent - excess / growth < most:
-            return _nudged(pool, point, -excess / growth)
+        growth = 1 - head.slope * point.pace
         newton = spent - excess / growth if 0 < growth < math.inf else -excess * math.inf
-        if size > 16 and least < newton < most:  # A sweep costs more than refining the step.
-            newton = _refined(pool, size, point.head, newton)
-        trial = _next_trial(spent, min(max(newton, least), most), low, high, step)
+        if least < newton < most:
+            if abs(excess) < _LAST_STEP * p * minimum(spent * minimum(growth, 1 / _LAST_STEP), 1):
+                return _nudged(p, point, -excess / growth)
+            # A long step over many entries is worth improving before the sweep.
+            if split.pool.size > 4 * LANES and abs(newton - spent) > 0.01 * p * spent:
+                newton = _refined(split, head, newton)
+        trial = _next_trial(spent, minimum(maximum(newton, least), most), low, high, step)
         if not low < trial < high:
             break
-        spent, share = trial, min(trial / cost, 1.0)
-        point = point_at(pool, size, share ** (1 / pool.curve.p), share)
+        spent, share = trial, minimum(trial / split.cost, 1.0)
+        point = point_at(split, head, share ** (1 / p), share)
     return point

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..solvers.limits import INSIDE
-from .floats import Array, from_bits, to_bits
+from .floats import Array
 from .jit import entry_point, kernel
-from .row import Row, Sets, cap_of, row_at
-from .screen import largest_magnitude
+from .lanes import from_bits, to_bits
+from .row import Row, Sets, cap_of, largest_magnitude, row_at
 from .write import write_clipped, write_if_trivial
 
 

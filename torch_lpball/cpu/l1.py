@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from ..solvers.limits import INSIDE, OVERSPEND
-from .floats import Array, add_exactly, from_bits, to_bits
+from .floats import Array, add_exactly
 from .jit import entry_point, inlined, kernel, reduction
-from .row import BLOCK, Row, Sets, cap_of, row_at, row_slice, weight_of
-from .screen import largest_magnitude
+from .lanes import from_bits, to_bits
+from .row import BLOCK, Row, Sets, cap_of, largest_magnitude, row_at, row_slice, weight_of
 from .write import write_clipped, write_entry, write_if_trivial
 
 _LARGEST = np.finfo(np.float64).max

@@ -123,7 +123,7 @@ def find_ranked(stream: Stream, ranks: Array, nearby: int, pairs: Array, above: 
     guess = 0
     for line in range(len(ranks)):
         words, rank = stream[4][: load_line(stream, line)], ranks[line]
-        low, high, larger, step = 0, np.int64(np.iinfo(words.dtype).max), 0, nearby
+        low, high, larger, step = 0, int(np.iinfo(words.dtype).max), 0, nearby
         while high - low > 1 and larger < rank:  # `larger` magnitudes reach `high`.
             pivot = guess if low < guess < high else low + (high - low) // 2
             count = _count_from(words, pivot)

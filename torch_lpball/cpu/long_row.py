@@ -17,23 +17,24 @@ from ..solvers.limits import OVERSPEND
 from .floats import Array
 from .long_steps import (
     STRIDE,
+    UNSURE_TIES,
     Ball,
     Bin,
+    count_sure_ties,
     find_window,
     list_window,
-    merge_ties,
     solve_window,
     top_of,
     top_run_of,
     write_above,
 )
-from .pool import PLAIN_FIELDS, Space, new_space
+from .nonconvex import new_constants
+from .pool import new_space
 from .stand_ins import FINE_BINS, MOMENTS, add_moments
 from .threads import Spans, share_out
 
 LONG_ROW = 1 << 19  # From here on the summary repays its fixed cost.
 _PIECE = 1 << 20  # At most, so that a piece's places and the rounding of its total stay small.
-_UNSURE_TIES = 8  # Twice what `merge_ties` leaves out.
 
 Result = TypeVar("Result")
 
@@ -42,6 +43,8 @@ class _Window(NamedTuple):
     """The entries that must be looked at one by one, and the magnitudes that need not be."""
 
     places: Array
+    stand_ins: Array
+    floor: float  # Entries below it are dropped.
     ceiling: float  # Entries from here up have stand-ins,
     tied_value: float = math.inf  # and so have those from here up,
     tied_until: int = 0  # before this place.
@@ -80,7 +83,7 @@ def _places(y: Array, floor: float, ceiling: float) -> Array:
     return np.concatenate(_in_pieces(len(y), of_piece))
 
 
-def _tied_window(y: Array, ball: Ball, summary: Space, found: Bin) -> _Window | None:
+def _tied_window(y: Array, ball: Ball, stand_ins: Array, found: Bin) -> _Window | None:
     """If all of the bin's entries are equal: a stand-in for the first of them, and a few after."""
     values, counts = np.array(
         _in_pieces(len(y), lambda piece: top_run_of(y[piece], found.ceiling))
@@ -89,25 +92,43 @@ def _tied_window(y: Array, ball: Ball, summary: Space, found: Bin) -> _Window | 
     seen = np.cumsum([0, *np.where(values == value, counts, 0)]).astype(int)
     if seen[-1] < found.population:
         return None
-    sure = merge_ties(np.array([value], y.dtype), found.population, ball, summary, found.above)
-    first, last = np.searchsorted(seen, [sure, min(sure + _UNSURE_TIES, seen[-1]) - 1], "right") - 1
+    stand_ins = np.hstack([stand_ins, [[value], [found.population]]])
+    sure = count_sure_ties(stand_ins, ball, new_constants(), new_space(stand_ins.shape[1]))
+    stand_ins[1, -1], unsure = sure, 2 * UNSURE_TIES
+    first, last = np.searchsorted(seen, [sure, min(sure + unsure, seen[-1]) - 1], "right") - 1
     start, stop = _edges(len(y))[first], _edges(len(y))[last + 1]
-    places = _places(y[start:stop], value, found.ceiling)[sure - seen[first] :][:_UNSURE_TIES]
-    return _Window(places + np.uint32(start), found.ceiling, value, start + int(places[0]))
+    places = _places(y[start:stop], value, found.ceiling)[sure - seen[first] :][:unsure]
+    stand_ins = stand_ins if sure else stand_ins[:, :-1]
+    places += np.uint32(start)
+    return _Window(places, stand_ins, found.floor, found.ceiling, value, int(places[0]))
+
+
+def _find_window(y: Array, ball: Ball) -> _Window | None:
+    """The window, or None if only an exact total can tell that `y` is outside."""
+    summary, before = np.empty((2, 2 * FINE_BINS)), np.empty(FINE_BINS, np.int64)
+    work = new_constants(), new_space(summary.shape[1])
+    found = Bin(*find_window(_moments(y, ball[2]), ball, summary, before, *work))
+    if found.whole < 1 + 1e-9:
+        return None
+    stand_ins = summary[:, : found.above].copy()
+    crowded = found.floor > 0 and found.population > len(y) // 32
+    window = _tied_window(y, ball, stand_ins, found) if crowded else None
+    limits = found.floor, found.ceiling
+    return window or _Window(_places(y, *limits), stand_ins, *limits)
 
 
 def _write_above(y: Array, ball: Ball, window: _Window, multiplier: float, x: Array) -> float:
     """Write all but the window, and total what that spends."""
 
     def of_piece(piece: slice) -> float:
-        space = new_space(PLAIN_FIELDS, STRIDE)
+        work = new_constants(), np.empty(STRIDE, np.uint32), new_space(STRIDE)
         cut = min(max(window.tied_until, piece.start), piece.stop)
         parts = (
             (slice(piece.start, cut), window.tied_value),
             (slice(cut, piece.stop), window.ceiling),
         )
         return sum(
-            write_above(y[part], floor, ball, multiplier, space, x[part]) for part, floor in parts
+            write_above(y[part], floor, ball, multiplier, *work, x[part]) for part, floor in parts
         )
 
     return math.fsum(_in_pieces(len(y), of_piece))
@@ -122,26 +143,22 @@ def project_long_row(y: Array, p: float, gamma: float, x: Array) -> float:
         and 1e-30 * gamma < top**p < 1e30 * gamma
     ):
         return math.nan
-    ball, summary = (p, gamma, top), new_space(PLAIN_FIELDS, 2 * FINE_BINS)
-    found = Bin(*find_window(_moments(y, top), ball, summary, np.empty(FINE_BINS, np.int64)))
-    if found.whole < 1 + 1e-9:  # It may be inside, which only an exact total can tell.
+    ball = p, gamma, top
+    if (window := _find_window(y, ball)) is None:
         return math.nan
 
-    crowded = found.floor > 0 and found.population > len(y) // 32
-    window = _tied_window(y, ball, summary, found) if crowded else None
-    above = found.above + (window is not None)
-    window = window or _Window(_places(y, found.floor, found.ceiling), found.ceiling)
-    space = new_space(PLAIN_FIELDS, above + len(window.places))
-    space[0][:, :above] = summary[0][:, :above]
-    entries = np.append(y[window.places], y.dtype.type(top))
-    results = np.empty_like(entries)
-    multiplier, slope = solve_window(entries, ball, space, above, results)
-    in_window = float(np.sum(np.abs(results[:-1], dtype=np.float64) ** p)) / gamma
+    entries = np.hstack([window.stand_ins, [y[window.places], np.ones(len(window.places))]])
+    above, results = window.stand_ins.shape[1], np.empty(len(window.places), y.dtype)
+    work = new_constants(), new_space(entries.shape[1])
+    multiplier, slope = solve_window(entries, above, ball, window.floor, *work, results)
+    if math.isnan(multiplier):
+        return math.nan
+    in_window = float(np.sum(np.abs(results, dtype=np.float64) ** p)) / gamma
 
-    for _ in range(0 if math.isnan(multiplier) else 3):
+    for _ in range(3):
         excess = _write_above(y, ball, window, multiplier, x) + in_window - 1
         if -max(np.finfo(y.dtype).eps, OVERSPEND) <= excess <= OVERSPEND:
-            x[window.places] = results[:-1]
+            x[window.places] = results
             return multiplier / p * top / gamma * top
         if not abs(excess) < min(1e-9, multiplier * slope):
             break

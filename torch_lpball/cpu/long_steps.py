@@ -1,20 +1,26 @@
-"""The compiled steps of `long_row`."""
+"""The compiled steps of `long_row`.
+
+They take `entries` as two rows: values, and for how many entries of the long row each one stands.
+"""
 
 import math
 from typing import NamedTuple
 
-from .floats import Array, round_down, smallest_positive
-from .jit import entry_point
+from .floats import Array, add_exactly, round_down, smallest_positive
+from .jit import entry_point, kernel
+from .lanes import column, maximum, minimum
 from .masks import list_in_range
-from .nonconvex import choose, key_at
-from .pool import BLOCK, COST, RATE, Space, entry_cost, fill, open_pool, sweep
-from .row import plain_row
-from .screen import largest_magnitude, top_run
-from .stand_ins import FINE_BINS, MOMENTS, add_stand_ins, fine_floor
-from .threshold import find_threshold, split
-from .write import write_choice, write_constant, write_head
+from .nonconvex import load_values, write_results
+from .pool import Pool, Scale, fill, open_pool, rate_at, sweep
+from .roots import TERMS, entry_share, fit_curve
+from .row import BLOCK, largest_magnitude
+from .screen import top_run
+from .shrink import shrink, shrink_head
+from .stand_ins import FINE_BINS, MOMENTS, fine_floor, list_stand_ins
+from .threshold import find_threshold, is_within
 
-STRIDE = 16 * BLOCK  # Entries of the row that are written at a time.
+STRIDE = 4 * BLOCK  # Entries of the row that are written at a time.
+UNSURE_TIES = 4  # Equal entries this near to the threshold, on either side, get no stand-in.
 Ball = tuple[float, float, float]  # p, gamma, and the row's largest magnitude.
 
 
@@ -41,86 +47,97 @@ def top_run_of(y: Array, ceiling: float) -> tuple[float, int]:
 @entry_point
 def list_window(y: Array, floor: float, ceiling: float, places: Array) -> int:
     """List the places of the magnitudes from `floor` up to, but not including, `ceiling`."""
-    low, high = max(floor, smallest_positive(y)), round_down(ceiling * (1 - 2.0**-53), y)
+    low, high = maximum(floor, smallest_positive(y)), round_down(ceiling * (1 - 2.0**-53), y)
     return list_in_range(y, low, high, len(y), places)
+
+
+@kernel
+def _pool_of(
+    entries: Array, count: int, ball: Ball, floor: float, constants: Array, space: Array
+) -> Pool:
+    """A pool of the first `count` entries, beside which there are none from `floor` up."""
+    p, scale = ball[0], Scale(ball[1], ball[2])
+    pool = open_pool(fit_curve(p, constants, constants[TERMS:]), constants, space, count)
+    for i in range(count):
+        pool.values[i] = entries[0, i]
+    fill(pool, scale, rate_at(p, scale, floor))
+    for i in range(count):
+        pool.costs[i] *= entries[1, i]
+    return pool
 
 
 @entry_point
 def find_window(
-    moments: Array, ball: Ball, space: Space, before: Array
+    moments: Array, ball: Ball, entries: Array, before: Array, constants: Array, space: Array
 ) -> tuple[float, float, int, int, float]:
-    """The fields of the `Bin`. The stand-ins are left in the pool."""
+    """The fields of the `Bin`. The stand-ins are left in `entries`."""
     p, gamma, top = ball
-    pool = open_pool(p, space)
-    add_stand_ins(pool, moments, top, gamma, before)
+    list_stand_ins(moments, top, entries, before)
+    pool = _pool_of(entries, before[FINE_BINS - 1], ball, 0.0, constants, space)
     low, high = 0, FINE_BINS - 1
     while low < high:
         level = (low + high) // 2
-        threshold = pool.curve.entry_pull / key_at(p, gamma, fine_floor(top, level), top)
-        if sweep(pool, before[level + 1], threshold, math.inf).spent >= 1:
+        rate = rate_at(p, Scale(gamma, top), fine_floor(top, level))
+        # A stand-in on the floor itself counts, whatever the rounding of its rate.
+        if sweep(pool, pool.curve.entry_pull / rate, rate * (1 + 1e-12)).spent >= 1:
             high = level
         else:
             low = level + 1
-    whole = sweep(pool, before[FINE_BINS - 1], 0.0, math.inf).spent
-    return (
-        fine_floor(top, low),
-        fine_floor(top, low - 1),
-        int(moments[MOMENTS * low]),
-        before[low],
-        whole,
-    )
+    whole, population = sweep(pool, 0.0, math.inf).spent, int(moments[MOMENTS * low])
+    return fine_floor(top, low), fine_floor(top, low - 1), population, before[low], whole
 
 
 @entry_point
-def merge_ties(value: Array, ties: int, ball: Ball, space: Space, above: int) -> int:
-    """Add one stand-in for those of `ties` equal entries that are surely kept, and count them."""
-    p, gamma, top = ball
-    pool = open_pool(p, space)
-    pool.places[above] = 0
-    fill(pool, plain_row(value, gamma, space[2]), above, above + 1, top)
-    head = sweep(pool, above, pool.curve.entry_pull / pool.table[RATE, above], math.inf)
-    sure = int(max(min((1 - head.spent) / entry_cost(pool, above), ties) - 4, 0))
-    pool.table[COST, above] *= max(sure, 1e-100)
-    pool.table[RATE, above] *= 1 - 1e-15  # They come before the others, whose places are higher.
-    return sure
+def count_sure_ties(entries: Array, ball: Ball, constants: Array, space: Array) -> int:
+    """How many of the equal entries for which the last of `entries` stands are surely kept."""
+    last = entries.shape[1] - 1
+    pool = _pool_of(entries, last + 1, ball, 0.0, constants, space)
+    head = sweep(pool, pool.curve.entry_pull / pool.rates[last], pool.rates[last])
+    share = minimum((1 - head.spent) / (entry_share(pool.curve) * pool.costs[last]), 1.0)
+    return int(maximum(share * entries[1, last] - UNSURE_TIES, 0.0))
 
 
 @entry_point
 def solve_window(
-    window: Array, ball: Ball, space: Space, above: int, x: Array
+    entries: Array, above: int, ball: Ball, floor: float, constants: Array, space: Array, x: Array
 ) -> tuple[float, float]:
-    """Project the entries of `window` beside `above` stand-ins, which all use its last place.
+    """Project the entries behind the first `above`, which are stand-ins, into `x`.
 
-    Returns the multiplier and the slope of the spending, or NaN if a stand-in would not stay.
+    Returns the multiplier and the slope of the spending, or NaN if the window was the wrong one.
     """
-    p, gamma, top = ball
-    pool, real = open_pool(p, space), len(window) - 1
-    row, count = plain_row(window, gamma, space[2]), above + real
-    for i in range(count):
-        pool.places[i] = real if i < above else i - above
-    fill(pool, row, above, count, top)
-    guess = pool.table[RATE, count - 1]
-    found = find_threshold(pool, count, guess, 1.004 * guess)
-    size = split(pool, count, found)
-    for i in range(size, count):
-        if pool.places[i] == real:
+    pool = _pool_of(entries, entries.shape[1], ball, floor, constants, space)
+    found = find_threshold(pool, pool.rates[pool.size - 1], 1.0)
+    if not is_within(found, rate_at(ball[0], Scale(ball[1], ball[2]), floor)):
+        return math.nan, math.nan
+    multiplier = shrink(pool, found, ball[1], x)
+    for i in range(above):
+        if not pool.rates[i] < found.limit:
             return math.nan, math.nan
-    choice = choose(pool, row, size, count, found)[0]
-    write_choice(pool, row, size, choice, x)
-    return choice.multiplier, sweep(pool, size, choice.multiplier, math.inf).slope
+    for i in range(len(x)):
+        x[i] = pool.factors[above + i]
+    return multiplier, sweep(pool, multiplier, found.limit).slope
 
 
 @entry_point
 def write_above(
-    y: Array, floor: float, ball: Ball, multiplier: float, space: Space, x: Array
+    y: Array,
+    floor: float,
+    ball: Ball,
+    multiplier: float,
+    constants: Array,
+    places: Array,
+    space: Array,
+    x: Array,
 ) -> float:
     """Write the entries from `floor` up on their upper roots, zero the rest, and total the cost."""
     p, gamma, top = ball
-    pool, spent = open_pool(p, space), 0.0
+    curve, listed = fit_curve(p, constants, constants[TERMS:]), column(places, 0)
+    spent = error = 0.0
     for start in range(0, len(y), STRIDE):
-        row, part = plain_row(y[start : start + STRIDE], gamma, space[2]), x[start : start + STRIDE]
-        count = list_in_range(row.y, floor, top, STRIDE, pool.places)
-        fill(pool, row, 0, count, top)
-        write_constant(part, 0.0)
-        spent += write_head(pool, row, count, multiplier, 1.0, part)
+        part = y[start : start + STRIDE]
+        pool = open_pool(curve, constants, space, list_in_range(part, floor, top, STRIDE, places))
+        load_values(pool, part, listed)
+        fill(pool, Scale(gamma, top), math.inf)
+        spent, error = add_exactly(spent, error, shrink_head(pool, multiplier, math.inf, 1.0, x))
+        write_results(pool, listed, x[start : start + STRIDE])
     return spent

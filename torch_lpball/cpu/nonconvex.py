@@ -1,173 +1,136 @@
-"""The dual start for 0 < p < 1, one row after another."""
+"""The projection onto the plain ball for 0 < p < 1, one row after another."""
 
 import math
 
 import numpy as np
 
-from ..solvers.limits import EXCHANGE_GAP, INSIDE, NEIGHBOURS
-from .crossing import lagrangian, settle
-from .exchange import exchange
-from .floats import Array, add_exactly
-from .jit import entry_point, kernel, reduction
-from .last_entry import Choice, choose_last, is_stationary, no_choice
-from .pool import (
-    BLOCK,
-    Pool,
-    Space,
-    cap_ratio,
-    fill,
-    gain,
-    is_boxed,
-    keys_of,
-    open_pool,
-    sweep,
-    whole_costs,
-)
-from .row import Row, Sets, is_plain, own_or_shared, row_at
+from ..solvers.limits import INSIDE
+from .floats import Array
+from .jit import entry_point, inlined, kernel
+from .lanes import Column, column
+from .pool import Pool, Scale, fill, new_space, open_pool, rate_at, whole_cost
+from .roots import TERMS, Curve, fit_curve
+from .row import largest_magnitude, own_or_shared
 from .screen import (
     BINS,
-    bin_floor,
+    BINS_PER_OCTAVE,
+    PIECES,
+    Cut,
     count_bins,
-    deepest_bin,
+    fill_steps,
+    find_cut,
+    fold,
     gather,
-    largest_magnitude,
+    population,
     widen,
 )
-from .threshold import Threshold, count_below, find_threshold, no_threshold, split
-from .write import write_choice, write_clipped, write_if_trivial
+from .shrink import shrink
+from .threshold import find_threshold, is_within
+from .write import write_constant
 
-INTEGER_SCRATCH = BINS + BLOCK
+_IN_BALL = -1.0
+_FOLDED_FROM = 1024  # A shorter row's own histogram costs little more than that of its maxima.
 
-Report = tuple[float, float, float]  # The multiplier, the gap, and 1.0 if the point is stationary.
+Work = tuple[Array, Array, Array]  # The constants, a row's histogram and places, and its pool.
 
 
-@reduction
-def _sum(values: Array) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
+def new_constants() -> Array:
+    """Room for what depends on p alone, and for fitting it."""
+    return np.empty(TERMS + 2 * max(TERMS, BINS_PER_OCTAVE))
+
+
+def new_work(width: int) -> Work:
+    return new_constants(), np.empty(BINS + width, np.uint32), new_space(width)
+
+
+@inlined
+def load_values(pool: Pool, y: Array, places: Column) -> None:
+    entries = column(y, 0)
+    for i in range(pool.size):
+        pool.values[i] = entries[places[i]]
+
+
+@inlined
+def write_results(pool: Pool, places: Column, x: Array) -> None:
+    write_constant(x, 0.0)
+    results = column(x, 0)
+    for i in range(pool.size):
+        results[places[i]] = pool.factors[i]
 
 
 @kernel
-def _whole_cost(pool: Pool, count: int) -> float:
-    costs = whole_costs(pool, count)
-    total = error = 0.0
-    for start in range(0, count, BLOCK):
-        total, error = add_exactly(total, error, _sum(costs[start : start + BLOCK]))
-    return total
-
-
-@kernel
-def key_at(p: float, gamma: float, magnitude: float, top: float) -> float:
-    """The key of an unweighted entry that the box does not reach."""
-    magnitude = max(magnitude, top * 2.0**-32)
-    cost = min(max(magnitude**p / gamma, 1e-100), 1e100)
-    return cost * (top / magnitude) ** 2
-
-
-@kernel
-def _build_pool(pool: Pool, row: Row, top: float, integers: Array) -> tuple[int, Threshold]:
-    """Fill the pool with every entry that matters, and search it. It is empty for a row inside."""
-    counts = integers[:BINS]
-    count_bins(row.y, top, counts, integers[BINS:])
-    level, guess = deepest_bin(counts, top, pool.curve, row.gamma)
-    if len(row.weight):  # Magnitudes say nothing about the order.
-        level = BINS - 1
-    elif level < 0:
-        return 0, no_threshold()
-    elif is_boxed(pool):
-        level = widen(counts, level)
-
+def _screen(y: Array, maxima: Array, scale: Scale, curve: Curve, work: Work) -> Cut:
+    """Count the bins of the maxima, and those of the whole row if it keeps too many entries."""
+    constants, integers, _ = work
+    counts, sample = column(integers, 0), maxima
     while True:
-        floor = bin_floor(top, level)
-        count = gather(row, counts, level, top, pool.curve, pool.places)
-        fill(pool, row, 0, count, top)
-        if _whole_cost(pool, count) > 1 + INSIDE:
-            last_key = key_at(pool.curve.p, row.gamma, floor, top)
-            first_key = key_at(pool.curve.p, row.gamma, bin_floor(top, guess), top)
-            threshold = find_threshold(pool, count, first_key, last_key)
-            if floor == 0 or _is_complete(pool, count, threshold, last_key):
-                return count, threshold
-        elif floor == 0:
-            return 0, no_threshold()
-        level = widen(counts, level)
+        count_bins(sample, scale.top, counts, column(integers, BINS))
+        cut = find_cut(counts, len(sample), scale, curve, column(constants, TERMS))
+        few = cut.level >= 0 and 5 * population(counts, cut.level) < len(sample)
+        if few or len(sample) == len(y):
+            return cut
+        sample = y
 
 
 @kernel
-def _is_complete(pool: Pool, count: int, found: Threshold, last_key: float) -> bool:
-    """Whether the entries left out, whose keys exceed `last_key`, come too late to matter."""
-    if not is_boxed(pool):
-        return found.key < math.inf
-    keys = keys_of(pool, count)
-    return count_below(keys, last_key) >= count_below(keys, found.key) + found.ties + NEIGHBOURS
+def _project_outside(y: Array, cut: Cut, scale: Scale, curve: Curve, work: Work, x: Array) -> float:
+    """Project `y` and return the multiplier, in the pool's units, or `_IN_BALL`."""
+    constants, integers, space = work
+    counts, places, level = column(integers, 0), integers[BINS:], cut.level
+    while level >= 0:
+        count, floor = gather(y, counts, level, scale, curve, places)
+        pool = open_pool(curve, constants, space, count)
+        load_values(pool, y, column(places, 0))
+        edge = rate_at(curve.p, scale, floor)
+        fill(pool, scale, edge)
+        if whole_cost(pool) > 1 + INSIDE:
+            found = find_threshold(pool, rate_at(curve.p, scale, cut.guess), cut.growth)
+            if is_within(found, edge):
+                multiplier = shrink(pool, found, scale.gamma, x)
+                write_results(pool, column(places, 0), x)
+                return multiplier
+        level = widen(counts, level) if floor > 0 else -1
+    return _IN_BALL
 
 
 @kernel
-def _whole_gain(pool: Pool, size: int) -> float:
-    total = 0.0
-    for i in range(size):
-        total += gain(pool, i, cap_ratio(pool, i))
-    return total
-
-
-@kernel
-def choose(pool: Pool, row: Row, size: int, count: int, found: Threshold) -> tuple[Choice, float]:
-    """The best point found for a split pool, and how far above the optimum it can be."""
-    head = found.head
-    if size == count or head.spent >= 1:
-        # The budget runs out between two thresholds, where the Lagrangian's minimiser is feasible.
-        most = pool.curve.entry_pull / found.lower_key
-        if not 0.9 * most < head.multiplier:
-            head = sweep(pool, size, most, math.inf)
-        head = settle(pool, size, head, 0.0, most, math.inf)[0]
-        return Choice(0.0, head.multiplier, 0.0, 0.0), 0.0
-    if found.ties > 1:  # Some may have joined the head.
-        head = sweep(pool, size, head.multiplier, math.inf)
-
-    choice = choose_last(pool, size, head, no_choice())
-    if is_plain(row):
-        return choice, 0.0
-    dual = lagrangian(pool, head, 0.0)
-    if choice.value - dual > EXCHANGE_GAP * (_whole_gain(pool, size) - choice.value):
-        choice = exchange(pool, size, count, choice, dual)
-    return choice, max(choice.value - dual, 0.0)
-
-
-@kernel
-def _project_row(pool: Pool, row: Row, integers: Array, x: Array) -> Report:
-    top = largest_magnitude(row.y)
-    if write_if_trivial(row, top, x):
-        return 0 * top, 0 * top, np.float64(math.isfinite(top))
-    count, threshold = _build_pool(pool, row, top, integers)
-    if count == 0:
-        write_clipped(row, x)
-        return 0.0, 0.0, 1.0
-
-    size = split(pool, count, threshold)
-    choice, gap = choose(pool, row, size, count, threshold)
-    write_choice(pool, row, size, choice, x)
-    stationary = is_plain(row) or is_stationary(pool, size, choice)
-    multiplier = choice.multiplier / pool.curve.p * top / row.gamma * top
-    return multiplier, gap * top * top, np.float64(stationary)
+def _project_row(y: Array, gamma: float, curve: Curve, work: Work, x: Array) -> float:
+    maxima = y
+    if len(y) >= _FOLDED_FROM:
+        maxima = x[: (len(y) + PIECES - 1) // PIECES]  # It is free until the result is written.
+        fold(y, maxima)
+    top = largest_magnitude(maxima)
+    if not math.isfinite(top) or (gamma == 0 and top > 0):
+        write_constant(x, 0 * top)
+        return 0 * top
+    if top > 0 and gamma < math.inf:
+        scale = Scale(gamma, top)
+        cut = _screen(y, maxima, scale, curve, work)
+        multiplier = _project_outside(y, cut, scale, curve, work, x)
+        if multiplier != _IN_BALL:
+            return multiplier / curve.p * top / gamma * top
+    entries, results = column(y, 0), column(x, 0)
+    for i in range(len(y)):
+        results[i] = entries[i]
+    return 0.0
 
 
 @entry_point
 def project_nonconvex(
     y: Array,
     p: Array,
-    sets: Sets,
+    gamma: Array,
     x: Array,
-    reports: Array,
-    space: Space,
-    integers: Array,
+    multipliers: Array,
+    work: Work,
     start: int,
     stop: int,
 ) -> None:
-    """Project the rows from `start` to `stop` into `x`. `space` and `integers` are for work."""
-    pool = open_pool(p[own_or_shared(p, start)], space)
+    """Project the rows from `start` to `stop` into `x`."""
+    constants, curve = work[0], Curve(math.nan, 0.0, 0.0, 0.0, 0.0, start < 0)
     for r in range(start, stop):
-        if p[own_or_shared(p, r)] != pool.curve.p:
-            pool = open_pool(p[own_or_shared(p, r)], space)
-        row = row_at(y, sets, r)
-        reports[0, r], reports[1, r], reports[2, r] = _project_row(pool, row, integers, x[r])
+        if p[own_or_shared(p, r)] != curve.p:
+            curve = fit_curve(p[own_or_shared(p, r)], constants, constants[TERMS:])
+            fill_steps(curve.p, column(constants, TERMS))
+        budget = gamma[own_or_shared(gamma, r)]
+        multipliers[r] = _project_row(y[r], budget, curve, work, x[r])

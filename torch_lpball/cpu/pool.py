@@ -4,35 +4,51 @@ Everything in it is free of scale. Costs are shares of gamma, so the budget is 1
 distances are in units of the row's largest magnitude; and a multiplier includes the factor p.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..solvers.limits import PAST_FOLD
-from .floats import Array, add_exactly, power
-from .jit import inlined, kernel, pasted, reduction
-from .roots import TERMS, Curve, entry_share, find_factors, fit_curve
-from .row import BLOCK, Row, cap_of
+from .floats import Array, add_aside, log_of_power, polynomial, two_to
+from .jit import inlined, kernel
+from .lanes import (
+    LANES,
+    Column,
+    Lanes,
+    column,
+    fabs,
+    load,
+    maximum,
+    minimum,
+    repeated,
+    store,
+    total,
+    where,
+)
+from .roots import TERMS, Curve, depth_at, polish
 
-# The rows of `Pool.table`. Without a box only the first two exist, and the rate is the key.
-COST = 0  # Of the entry, were it kept whole.
-RATE = 1  # Its pull for each unit of the multiplier.
-CAP = 2  # The ratio at which it meets the box, 1 at most.
-CAP_COST = 3
-BOXED_KEY = 4  # It is worth keeping while `multiplier * key < entry_pull`.
-PLAIN_FIELDS, BOXED_FIELDS = 2, 5
-
-LAST_KEY = 1e300
-
-Space = tuple[Array, Array, Array]  # A pool's table, its places, and its smaller arrays in one.
+_COLUMNS = 4
+_PADDING = 3 * LANES  # Loops run on whole lanes, and one reads a step ahead.
+_LAST_RATE = 1e300
 
 
 class Pool(NamedTuple):
-    table: Array
-    places: Array  # Where in the row each entry is.
+    """Columns with a number for each entry. Blanks, which cost nothing, follow the last."""
+
     curve: Curve
-    coefficients: Array
-    scratch: Array  # Two blocks.
+    coefficients: Column  # Of the curve's polynomial.
+    size: int
+    values: Column  # The entries, with their signs.
+    costs: Column  # Were they kept whole.
+    rates: Column  # The pull for each unit of the multiplier. Lower rates are kept first.
+    factors: Column  # For work.
+
+
+class Scale(NamedTuple):
+    """The units of a row's costs and distances."""
+
+    gamma: float
+    top: float  # The largest magnitude.
 
 
 class Sweep(NamedTuple):
@@ -41,169 +57,120 @@ class Sweep(NamedTuple):
     multiplier: float
     spent: float
     slope: float  # How fast `spent` falls as the multiplier grows.
-    loss: float  # Half the squared distance, beyond what the box alone costs.
+    steepening: float  # How fast the slope grows, as a share of itself.
+    loss: float  # Half the squared distance.
+    anchor: float  # Where the entries were really totalled, if these totals are extrapolated.
 
 
-def new_space(fields: int, width: int) -> Space:
+def new_space(count: int) -> Array:
     """Room for a pool. Only the pages that its entries need are ever touched."""
-    return np.empty((fields, width)), np.empty(width, np.uint32), np.empty(TERMS + 2 * BLOCK)
-
-
-@pasted
-def open_pool(p: float, space: Space) -> Pool:
-    coefficients, scratch = space[2][:TERMS], space[2][TERMS:]
-    return Pool(space[0], space[1], fit_curve(p, coefficients, scratch), coefficients, scratch)
+    return np.empty(_COLUMNS * (count + _PADDING))
 
 
 @inlined
-def is_boxed(pool: Pool) -> bool:
-    return len(pool.table) == BOXED_FIELDS
-
-
-@pasted
-def keys_of(pool: Pool, count: int) -> Array:
-    return pool.table[BOXED_KEY if is_boxed(pool) else RATE, :count]
-
-
-@pasted
-def whole_costs(pool: Pool, count: int) -> Array:
-    """What the entries cost when only the box holds them back."""
-    return pool.table[CAP_COST if is_boxed(pool) else COST, :count]
+def open_pool(curve: Curve, coefficients: Array, space: Array, count: int) -> Pool:
+    room = (count + _PADDING) // LANES * LANES
+    values, costs = column(space, 0), column(space, room)
+    rates, factors = column(space, 2 * room), column(space, 3 * room)
+    return Pool(curve, column(coefficients, 0), count, values, costs, rates, factors)
 
 
 @inlined
-def cap_ratio(pool: Pool, i: int) -> float:
-    return pool.table[CAP, i] if is_boxed(pool) else 1.0
-
-
-@inlined
-def entry_cost(pool: Pool, i: int) -> float:
-    """What entry `i` costs at its own threshold."""
-    return min(pool.table[COST, i] * entry_share(pool.curve), whole_costs(pool, i + 1)[i])
-
-
-@inlined
-def gain(pool: Pool, i: int, ratio: float) -> float:
-    """How much nearer entry `i` is at `ratio` than at zero."""
-    return pool.table[COST, i] / pool.table[RATE, i] * ratio * (1 - 0.5 * ratio)
-
-
-@inlined
-def swap(pool: Pool, i: int, j: int) -> None:
-    table, places = pool.table, pool.places
-    one, other = np.uint64(i), np.uint64(j)  # Unsigned, so that no negative index is allowed for.
-    places[one], places[other] = places[other], places[one]
-    for field in range(len(table)):
-        table[field, one], table[field, other] = table[field, other], table[field, one]
+def _cost_and_rate(magnitude: Lanes, powered: Lanes, scale: Scale) -> tuple[Lanes, Lanes]:
+    """Both within a range that products cannot leave. Entries too small to square come last."""
+    cost, smallness = minimum(maximum(powered / scale.gamma, 1e-100), 1e100), scale.top / magnitude
+    rate = minimum(cost * smallness * smallness, _LAST_RATE)
+    return cost, where(smallness < 1e140, rate, _LAST_RATE)
 
 
 @kernel
-def to_costs(values: Array, weights: Array, p: float, gamma: float) -> None:
-    """Replace magnitudes by their share of gamma, within a range that products cannot leave."""
-    for i in range(len(values)):
-        cost = power(values[i], p) * (weights[i] if len(weights) else 1.0)
-        values[i] = min(max(cost / gamma, 1e-100), 1e100)
+def rate_at(p: float, scale: Scale, magnitude: float) -> float:
+    return _cost_and_rate(magnitude, magnitude**p, scale)[1] if magnitude > 0 else math.inf
 
 
 @kernel
-def to_rates(magnitudes: Array, costs: Array, top: float) -> None:
-    """Replace magnitudes by their rates. Entries too small to square come last."""
-    for i in range(len(costs)):
-        smallness = top / magnitudes[i]
-        rate = min(costs[i] * smallness * smallness, LAST_KEY)
-        magnitudes[i] = rate if smallness < 1e140 else LAST_KEY
+def fill(pool: Pool, scale: Scale, edge: float) -> None:
+    """Work out the costs and rates from the values.
+
+    `edge` is the lowest rate that an entry outside the pool may have. The blanks take it.
+    """
+    count, values, costs, rates = pool.size, pool.values, pool.costs, pool.rates
+    store(values, count, repeated(scale.top))
+    # Short loops, since the processor overlaps their steps better than those of a long one.
+    for i in range(0, count, LANES):
+        exponent, fraction = log_of_power(fabs(load(values, i)), pool.curve.p)
+        store(rates, i, exponent)
+        store(costs, i, fraction)
+    for i in range(0, count, LANES):
+        powered = two_to(load(rates, i), load(costs, i))
+        cost, rate = _cost_and_rate(fabs(load(values, i)), powered, scale)
+        store(costs, i, cost)
+        store(rates, i, rate)
+    store(costs, count, repeated(0.0))
+    store(rates, count, repeated(edge))
+    store(rates, count + LANES, repeated(edge))
 
 
 @kernel
-def _fill_box(pool: Pool, row: Row, start: int, stop: int, weights: Array) -> None:
-    table, curve = pool.table, pool.curve
-    for i in range(start, stop):
-        magnitude = abs(np.float64(row.y[pool.places[i]]))
-        table[CAP_COST, i] = min(cap_of(row, pool.places[i]), magnitude)
-        table[CAP, i] = table[CAP_COST, i] / magnitude
-    to_costs(table[CAP_COST, start:stop], weights, curve.p, row.gamma)
-    for i in range(start, stop):
-        threshold = curve.p * gain(pool, i, table[CAP, i]) / table[CAP_COST, i]
-        capped = min(curve.entry_pull / threshold, LAST_KEY)
-        table[BOXED_KEY, i] = capped if table[CAP, i] < curve.entry_ratio else table[RATE, i]
+def whole_cost(pool: Pool) -> float:
+    whole = lost = repeated(0.0)
+    for i in range(0, pool.size, LANES):
+        whole, lost = add_aside(whole, lost, load(pool.costs, i))
+    return total(whole + lost)
 
 
 @kernel
-def fill(pool: Pool, row: Row, first: int, count: int, top: float) -> None:
-    """Work out the table for the places in `pool.places[first:count]`."""
-    for start in range(first, count, BLOCK):
-        stop = min(start + BLOCK, count)
-        places = pool.places[start:stop]
-        costs, rates = pool.table[COST, start:stop], pool.table[RATE, start:stop]
-        weights = pool.scratch[: len(places) if len(row.weight) else 0]
-        for i in range(len(places)):
-            costs[i] = rates[i] = abs(row.y[places[i]])
-        for i in range(len(weights)):
-            weights[i] = row.weight[places[i]]
-        to_costs(costs, weights, pool.curve.p, row.gamma)
-        to_rates(rates, costs, top)
-        if is_boxed(pool):
-            _fill_box(pool, row, start, stop, weights)
+def find_factors(pool: Pool, multiplier: float) -> None:
+    """Put the factor of each entry's upper root into `pool.factors`."""
+    curve, rates = pool.curve, pool.rates
+    depth = depth_at(curve, multiplier, load(rates, 0))
+    for i in range(0, pool.size, LANES):
+        # The next square root runs beside this polynomial.
+        ahead = depth_at(curve, multiplier, load(rates, i + LANES))
+        store(pool.factors, i, polynomial(pool.coefficients, TERMS, depth))
+        depth = ahead
+    if not curve.exact:
+        polish(curve, multiplier, rates, pool.factors, pool.size)
+
+
+@kernel
+def sweep(pool: Pool, multiplier: float, limit: float) -> Sweep:
+    """Total the entries whose rate is below `limit`."""
+    find_factors(pool, multiplier)
+    p = pool.curve.p
+    spent = lost = slope = bend = loss = repeated(0.0)
+    for i in range(0, pool.size, LANES):
+        rate, factor = load(pool.rates, i), load(pool.factors, i)
+        price = where(rate < limit, load(pool.costs, i), 0.0) * factor  # Of a unit of the ratio.
+        drag = where(rate < limit, rate, 0.0) * factor
+        shrinkage = multiplier * drag
+        ratio = 1.0 - shrinkage
+        stiffness = 1.0 / maximum(1.0 - (2 - p) * shrinkage, 1e-30)  # Infinite at the fold.
+        steepness = price * ratio * drag * stiffness
+        spent, lost = add_aside(spent, lost, price * ratio)
+        slope += steepness
+        bend += steepness * shrinkage * stiffness * ((2 - p) * ratio * stiffness + (1 - 2 * p))
+        loss += price * shrinkage
+    slopes = total(slope)
+    steepening = total(bend) / slopes / multiplier if slopes * multiplier > 0 else 0.0
+    losses = 0.5 * multiplier * total(loss)
+    return Sweep(multiplier, total(spent + lost), p * slopes, steepening, losses, multiplier)
 
 
 @inlined
-def shrunk(curve: Curve, multiplier: float, rate: float, factor: float) -> tuple[float, float]:
-    """An entry's ratio on the upper root, and one minus that ratio without cancellation."""
-    shrinkage = min(multiplier * rate, curve.fold_pull) * factor
-    return max(1 - shrinkage, curve.fold_ratio), shrinkage
+def spending_near(known: Sweep, multiplier: float) -> float:
+    """The spending to second order: too little below `known.multiplier`, and too much above.
+
+    That is so because every derivative of the spending is negative.
+    """
+    step = multiplier - known.multiplier
+    return known.spent - known.slope * step * (1 + 0.5 * known.steepening * step)
 
 
 @inlined
-def _steepness(curve: Curve, pull: float, ratio: float, factor: float) -> float:
-    """The fall of `ratio**p` for each unit of pull."""
-    bend = max(ratio - (1 - curve.p) * pull * factor, 1e-30)
-    return curve.p * factor * factor * ratio / bend if pull < curve.fold_pull * PAST_FOLD else 0.0
-
-
-@reduction
-def _total_plain(pool: Pool, start: int, stop: int, multiplier: float, limit: float) -> Sweep:
-    costs, rates = pool.table[COST, start:stop], pool.table[RATE, start:stop]
-    spent = slope = loss = 0.0
-    for i in range(len(costs)):
-        cost, factor = costs[i] if rates[i] < limit else 0.0, pool.scratch[i]
-        ratio, shrinkage = shrunk(pool.curve, multiplier, rates[i], factor)
-        spent += cost * ratio * factor
-        slope += cost * rates[i] * _steepness(pool.curve, multiplier * rates[i], ratio, factor)
-        loss += cost / rates[i] * shrinkage * shrinkage
-    return Sweep(multiplier, spent, slope, 0.5 * loss)
-
-
-@reduction
-def _total_boxed(pool: Pool, start: int, stop: int, multiplier: float, limit: float) -> Sweep:
-    table, curve = pool.table, pool.curve
-    costs, rates = table[COST, start:stop], table[RATE, start:stop]
-    caps, cap_costs = table[CAP, start:stop], table[CAP_COST, start:stop]
-    keys = table[BOXED_KEY, start:stop]
-    spent = slope = loss = 0.0
-    for i in range(len(costs)):
-        cost, rate, cap_cost, factor = costs[i], rates[i], cap_costs[i], pool.scratch[i]
-        ratio, shrinkage = shrunk(curve, multiplier, rate, factor)
-        kept, excess = keys[i] < limit, 1 - caps[i]
-        free = kept & (shrinkage > excess)
-        spent += cost * ratio * factor if free else (cap_cost if kept else 0.0)
-        slope += cost * rate * _steepness(curve, multiplier * rate, ratio, factor) if free else 0.0
-        loss += cost / rate * (shrinkage - excess) * (shrinkage + excess) if free else 0.0
-    return Sweep(multiplier, spent, slope, 0.5 * loss)
-
-
-@kernel
-def sweep(pool: Pool, count: int, multiplier: float, limit: float) -> Sweep:
-    """Total those of the first `count` entries whose key is below `limit`."""
-    spent = error = slope = loss = 0.0
-    for start in range(0, count, BLOCK):
-        stop = min(start + BLOCK, count)
-        rates = pool.table[RATE, start:stop]
-        find_factors(pool.curve, pool.coefficients, multiplier, rates, pool.scratch)
-        if is_boxed(pool):
-            part = _total_boxed(pool, start, stop, multiplier, limit)
-        else:
-            part = _total_plain(pool, start, stop, multiplier, limit)
-        spent, error = add_exactly(spent, error, part.spent)
-        slope += part.slope
-        loss += part.loss
-    return Sweep(multiplier, spent, slope, loss)
+def multiplier_near(known: Sweep, budget: float) -> float:
+    """Where `spending_near` meets `budget`."""
+    step = (known.spent - budget) / known.slope
+    return known.multiplier + 2 * step / (
+        1 + math.sqrt(maximum(1 + 2 * known.steepening * step, 0))
+    )

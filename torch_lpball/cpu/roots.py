@@ -14,7 +14,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .floats import Array, polynomial, power
-from .jit import inlined, kernel, reduction
+from .jit import inlined, kernel
+from .lanes import Column, Lanes, column, maximum, minimum, sqrt
 
 TERMS = 22
 _NODES = chebyshev.chebpts2(TERMS)
@@ -49,70 +50,71 @@ def share_at(curve: Curve, ratio: float) -> float:
     return entry_share(curve) if ratio == curve.entry_ratio else ratio**curve.p
 
 
-@reduction
-def _newton_step(curve: Curve, multiplier: float, rates: Array, factors: Array) -> int:
-    """Improve `factors` in place, and count those that were not yet right."""
+@kernel
+def polish(curve: Curve, multiplier: float, rates: Column, factors: Column, count: int) -> None:
+    """Bring `count` factors to full precision by Newton's method."""
     p = curve.p
     largest = (1 - curve.fold_ratio) / curve.fold_pull
-    unsettled = 0
-    for i in range(len(rates)):
-        pull = min(multiplier * rates[i], curve.fold_pull)
-        ratio = max(1 - pull * factors[i], curve.fold_ratio)
-        target = power(ratio, p - 1)
-        residual = target - factors[i]
-        step = residual / max(1 - (1 - p) * pull * target / ratio, 1e-7)
-        factors[i] = min(max(factors[i] + step, 1.0), largest)
-        unsettled += abs(residual) > 2e-15
-    return unsettled
-
-
-@kernel
-def _polish(curve: Curve, multiplier: float, rates: Array, factors: Array) -> None:
     for _ in range(60):
-        if _newton_step(curve, multiplier, rates, factors) == 0:
+        unsettled = 0
+        for i in range(count):
+            pull = minimum(curve.fold_pull, multiplier * rates[i])
+            ratio = maximum(1 - pull * factors[i], curve.fold_ratio)
+            target = power(ratio, p - 1)
+            residual = target - factors[i]
+            step = residual / maximum(1 - (1 - p) * pull * target / ratio, 1e-7)
+            factors[i] = minimum(maximum(factors[i] + step, 1.0), largest)
+            unsettled += abs(residual) > 2e-15
+        if unsettled == 0:
             break
 
 
-@reduction
-def _multiply(matrix: Array, vector: Array, product: Array) -> None:
+@kernel
+def _multiply(matrix: Column, vector: Column, product: Column) -> None:
     for i in range(TERMS):
         total = 0.0
         for j in range(TERMS):
-            total += matrix[i, j] * vector[j]
+            total += matrix[i * TERMS + j] * vector[j]
         product[i] = total
 
 
 @kernel
 def fit_curve(p: float, coefficients: Array, scratch: Array) -> Curve:
-    """Fill `coefficients` with the polynomial for `p`."""
+    """Fill `coefficients` with the polynomial for `p`. `scratch` has room for twice as many."""
     fold, entry = (1 - p) / (2 - p), 2 * (1 - p) / (2 - p)
     fold_pull, entry_pull = (1 - fold) * fold ** (1 - p), p / (2 - p) * entry ** (1 - p)
     tangent = math.sqrt(2 * fold) / (2 - p)
-    pulls, factors = scratch[:TERMS], scratch[TERMS : 2 * TERMS]
+    nodes, pulls, factors = column(_NODES, 0), column(scratch, 0), column(scratch, TERMS)
     for i in range(TERMS):
-        depth = 0.5 + 0.5 * _NODES[i]
+        depth = 0.5 + 0.5 * nodes[i]
         pulls[i] = 1 - depth * depth
         # From the parabola with the ratio's value and slope at the fold, and 1 at the other end.
-        factors[i] = max((1 - fold - tangent * depth / (1 + depth)) / fold_pull, 1.0)
+        factors[i] = maximum((1 - fold - tangent * depth / (1 + depth)) / fold_pull, 1.0)
     factors[0] = fold ** (p - 1)
-    _polish(Curve(p, fold, fold_pull, entry, entry_pull, p < 0), fold_pull, pulls[1:], factors[1:])
+    curve = Curve(p, fold, fold_pull, entry, entry_pull, p < 0)
+    polish(curve, fold_pull, column(scratch, 1), column(scratch, TERMS + 1), TERMS - 1)
 
     series = pulls
-    _multiply(_TO_CHEBYSHEV, factors, series)
-    _multiply(_TO_MONOMIALS, series, coefficients)
+    _multiply(column(_TO_CHEBYSHEV, 0), factors, series)
+    _multiply(column(_TO_MONOMIALS, 0), series, column(coefficients, 0))
     exact = abs(series[TERMS - 1]) + abs(series[TERMS - 2]) < 2e-14
     return Curve(p, fold, fold_pull, entry, entry_pull, exact)
+
+
+@inlined
+def depth_at(curve: Curve, multiplier: float, rate: Lanes) -> Lanes:
+    """The polynomial's variable, stretched to [-1, 1]. A pull past the fold counts as the fold."""
+    return sqrt(maximum(0.0, 4.0 - 4.0 * multiplier / curve.fold_pull * rate)) - 1.0
 
 
 @inlined
 def find_factors(
     curve: Curve, coefficients: Array, multiplier: float, rates: Array, factors: Array
 ) -> None:
-    """The factor at each `pull = multiplier * rate`. A pull past the fold counts as the fold."""
-    scale = multiplier / curve.fold_pull
+    """The factor at each `pull = multiplier * rate`."""
     for i in range(len(rates)):
-        factors[i] = 2 * math.sqrt(max(1 - scale * rates[i], 0.0)) - 1
+        factors[i] = depth_at(curve, multiplier, rates[i])
     for i in range(len(rates)):
-        factors[i] = polynomial(coefficients, TERMS, factors[i])
+        factors[i] = polynomial(column(coefficients, 0), TERMS, factors[i])
     if not curve.exact:
-        _polish(curve, multiplier, rates, factors)
+        polish(curve, multiplier, column(rates, 0), column(factors, 0), len(rates))

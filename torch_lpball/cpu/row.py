@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .floats import Array
-from .jit import inlined, pasted
+from .jit import inlined, kernel, pasted
+from .lanes import from_bits, maximum, to_bits
 
 BLOCK = 512  # Entries handled at a time: their scratch space stays in the first-level cache.
 
@@ -42,20 +43,9 @@ def row_at(y: Array, sets: Sets, r: int) -> Row:
 
 
 @pasted
-def plain_row(y: Array, gamma: float, doubles: Array) -> Row:
-    """`doubles` is any float64 array: a kernel cannot make an empty one."""
-    return Row(y, gamma, doubles[:0], y[:0], y[:0])
-
-
-@pasted
 def row_slice(row: Row, start: int, stop: int) -> Row:
     weight, lower, upper = row.weight[start:stop], row.lower[start:stop], row.upper[start:stop]
     return Row(row.y[start:stop], row.gamma, weight, lower, upper)
-
-
-@inlined
-def is_plain(row: Row) -> bool:
-    return len(row.weight) == 0 and len(row.lower) == 0
 
 
 @inlined
@@ -70,3 +60,17 @@ def cap_of(row: Row, place: int) -> float:
         return math.inf
     below, above = abs(np.float64(row.lower[place])), abs(np.float64(row.upper[place]))
     return below if row.y[place] < 0 else above
+
+
+@kernel
+def largest_magnitude(y: Array) -> float:
+    """The largest magnitude, which is not finite if any entry is not."""
+    if y.itemsize == 4:  # Twice as many fit into a vector if they are not widened first.
+        narrow = np.int32(0)
+        for i in range(len(y)):
+            narrow = max(narrow, np.float32(abs(y[i])).view(np.int32))
+        return np.float64(np.int32(narrow).view(np.float32))
+    wide = 0
+    for i in range(len(y)):
+        wide = maximum(wide, to_bits(abs(y[i])))
+    return from_bits(wide)

@@ -1,45 +1,68 @@
 """A histogram of a row's magnitudes, which rules out most entries without a power or a sort."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from .floats import FRACTION_BITS, Array, from_bits, round_down, smallest_positive, to_bits
+from .floats import FRACTION_BITS, SMALLEST_NORMAL, Array, round_down, smallest_positive
 from .jit import inlined, kernel
+from .lanes import Column, column, column_of_bits, fabs, from_bits, maximum, minimum, to_bits
 from .masks import WORD, list_in_range
+from .pool import Scale
 from .roots import Curve, entry_share
-from .row import Row, cap_of, is_plain, weight_of
+from .row import BLOCK
 
-BINS_PER_OCTAVE = 16
+_LEADING_BITS = 4
+BINS_PER_OCTAVE = 1 << _LEADING_BITS
 BINS = 32 * BINS_PER_OCTAVE  # Bin 0 holds the largest entry, and the last one all that is tiny.
-_SHIFT = FRACTION_BITS - 4
-# The leading bits of a float are a logarithm that is too low by up to this factor.
-_BULGE = 1.062
-_TYPICAL_SHORTFALL = 0.055  # Of a bin's floor, as that logarithm has it, from its entries.
+_SHIFT = FRACTION_BITS - _LEADING_BITS
+_SINGLE_SHIFT = np.finfo(np.float32).nmant - _LEADING_BITS
+_SINGLE_OFFSET = (np.finfo(np.float64).maxexp - np.finfo(np.float32).maxexp) * BINS_PER_OCTAVE
+PIECES = 8
+_HALF_BIN = 0.5 / BINS_PER_OCTAVE  # The most by which an entry is off its bin's middle, as a share.
+
+
+class Cut(NamedTuple):
+    """What the histogram says about where the budget runs out."""
+
+    level: int  # The last bin that is likely to be needed, or -1 if the row is surely inside.
+    guess: float  # The magnitude at the threshold.
+    growth: float  # How fast the spending grows there with the logarithm of the rate.
 
 
 @kernel
-def largest_magnitude(y: Array) -> float:
-    """The largest magnitude, which is not finite if any entry is not."""
-    if y.itemsize == 4:  # Twice as many fit into a vector if they are not widened first.
-        narrow = np.int32(0)
-        for i in range(len(y)):
-            narrow = max(narrow, np.float32(abs(y[i])).view(np.int32))
-        return np.float64(np.int32(narrow).view(np.float32))
-    wide = 0
-    for i in range(len(y)):
-        wide = max(wide, to_bits(abs(y[i])))
-    return from_bits(wide)
+def fold(y: Array, maxima: Array) -> None:
+    """Cut `y` into `PIECES` as long as `maxima`, and take the largest magnitude at each place.
+
+    The few entries that a small budget keeps seldom share a place, so the maxima speak for them.
+    They are compared by their bits, so that NaN is the largest.
+    """
+    size, last = len(maxima), len(y) - len(maxima)  # The last two pieces may overlap.
+    entries, results = column_of_bits(y), column_of_bits(maxima)
+    unsigned = 0x7FFF_FFFF if y.itemsize == 4 else 0x7FFF_FFFF_FFFF_FFFF
+    for i in range(size):
+        word = entries[last + i] & unsigned
+        for piece in range(PIECES - 1):
+            word = maximum(word, entries[piece * size + i] & unsigned)
+        results[i] = word
 
 
 @kernel
-def count_bins(y: Array, top: float, counts: Array, scratch: Array) -> None:
+def count_bins(y: Array, top: float, counts: Column, scratch: Column) -> None:
     first = to_bits(top) >> _SHIFT
     for level in range(BINS):
         counts[level] = 0
-    for start in range(0, len(y), len(scratch)):
-        block = y[start : start + len(scratch)]
-        for i in range(len(block)):
-            scratch[i] = min(first - (to_bits(abs(block[i])) >> _SHIFT), BINS - 1)
-        for i in range(len(block)):
+    for start in range(0, len(y), BLOCK):
+        block, size = column(y, start), minimum(BLOCK, len(y) - start)
+        for i in range(size):
+            if y.itemsize == 4:  # Twice as many fit into a vector if they are not widened first.
+                leading = np.float32(abs(block[i])).view(np.int32) >> _SINGLE_SHIFT
+                depth = maximum(np.int32(first - _SINGLE_OFFSET - leading), 0)
+            else:
+                depth = np.int32(first - (to_bits(fabs(block[i])) >> _SHIFT))
+            scratch[i] = minimum(depth, BINS - 1)
+        for i in range(size):
             counts[scratch[i]] += 1
 
 
@@ -51,37 +74,53 @@ def bin_floor(top: float, level: float) -> float:
 
 
 @kernel
-def deepest_bin(counts: Array, top: float, curve: Curve, gamma: float) -> tuple[int, float]:
-    """A bin below which nothing survives on the plain ball, and a guess at the threshold's level.
+def fill_steps(p: float, steps: Column) -> None:
+    """How the cost and then the pull fall from the middle of each bin of an octave to the next."""
+    for k in range(BINS_PER_OCTAVE):
+        middle = BINS_PER_OCTAVE + k + 0.5
+        smaller = 1 - (1 if k else 0.75) / middle
+        steps[k] = smaller**p
+        steps[BINS_PER_OCTAVE + k] = smaller * smaller / steps[k]
 
-    The bin is -1 if the row is surely inside. Going down the bins, this bounds from below what the
-    entries so far would spend at the threshold of the bin's floor. An entry keeps at least
-    `1 - p * pull - bend * pull**2` of its cost, and pulls fall geometrically from bin to bin, so
-    three running sums are enough.
+
+@kernel
+def find_cut(counts: Column, width: int, scale: Scale, curve: Curve, steps: Column) -> Cut:
+    """Go down the bins until their entries spend the budget at the threshold of the last's floor.
+
+    An entry keeps about `1 - p * pull - bend * pull**2` of its cost, and all pulls fall by one
+    factor from bin to bin, so three running sums are enough.
     """
-    p, pull = curve.p, curve.entry_pull
-    linear, bend = p * pull, 1 - p * pull - entry_share(curve)
-    cost_step = 2.0 ** (-p / BINS_PER_OCTAVE)
-    pull_step = 2.0 ** (-2 / BINS_PER_OCTAVE) / cost_step
-    cost = 2.0 ** (p * ((to_bits(top) >> _SHIFT) / BINS_PER_OCTAVE - 1023)) / gamma
-    likely = 1 - _TYPICAL_SHORTFALL * p * (1 + p)
-    whole = first = second = spent = guess = 0.0
-    for level in range(BINS):
+    p, first_bin = curve.p, to_bits(scale.top) >> _SHIFT
+    rate_step = (2 - p) * math.log(2) / BINS_PER_OCTAVE
+    to_floor = 1 - 0.5 * rate_step
+    linear = p * curve.entry_pull * to_floor
+    bend = (1 - p * curve.entry_pull - entry_share(curve)) * to_floor * to_floor * (1 - 0.3 * p * p)
+    cost = bin_floor(scale.top, -0.5) ** p / scale.gamma
+    whole = first = second = spent = 0.0
+    guess, growth, left = BINS - 2.0, 1.0, width - counts[BINS - 1]
+    for level in range(BINS - 1):
         mass, before = counts[level] * cost, spent
-        whole += mass
-        first = first * pull_step + mass
-        second = second * (pull_step * pull_step) + mass
+        whole, first, second = whole + mass, first + mass, second + mass
         spent = whole - linear * first - bend * second
-        if before <= likely < spent:
-            guess = level - (spent - likely) / min(spent - before, 1e300)
-        if not spent <= 1:
-            return level, max(min(guess, level), -1.0)
-        cost *= cost_step
-    return -1 if whole * _BULGE**p < cost_step else BINS - 1, BINS - 2.0
+        if before <= 1 < spent:
+            guess, growth = level - (spent - 1) / (spent - before), (spent - before) / rate_step
+        if not spent <= 1 + p * _HALF_BIN:
+            return Cut(level, bin_floor(scale.top, minimum(level, guess)), growth)
+        left -= counts[level]
+        if left == 0:
+            break
+        k = (first_bin - level) % BINS_PER_OCTAVE
+        fall = steps[BINS_PER_OCTAVE + k]
+        cost, first, second = cost * steps[k], first * fall, second * (fall * fall)
+    if counts[BINS - 1]:
+        whole += counts[BINS - 1] * bin_floor(scale.top, BINS - 2.0) ** p / scale.gamma
+    # Subnormal numbers can be further off the middles of their bins.
+    inside = whole * (1 + 1.1 * p * _HALF_BIN) < 1 and scale.top >= SMALLEST_NORMAL
+    return Cut(-1 if inside else BINS - 1, bin_floor(scale.top, guess), growth)
 
 
-@inlined
-def _population(counts: Array, level: int) -> int:
+@kernel
+def population(counts: Column, level: int) -> int:
     seen = 0
     for above in range(level + 1):
         seen += counts[above]
@@ -89,9 +128,9 @@ def _population(counts: Array, level: int) -> int:
 
 
 @kernel
-def widen(counts: Array, level: int) -> int:
+def widen(counts: Column, level: int) -> int:
     """A deeper bin, down to which there are at least twice as many entries as down to `level`."""
-    wanted = _population(counts, level) + 32
+    wanted = population(counts, level) + 8
     while level < BINS - 1 and wanted > 0:
         level += 1
         wanted -= counts[level]
@@ -101,40 +140,29 @@ def widen(counts: Array, level: int) -> int:
 @kernel
 def top_run(y: Array, ceiling: float) -> tuple[float, int]:
     """The largest magnitude below `ceiling`, and how many entries have it."""
-    largest = ties = 0
+    entries, largest, ties = column(y, 0), 0, 0
     for i in range(len(y)):
-        word = to_bits(abs(y[i]))
-        largest = max(largest, word if word < to_bits(ceiling) else 0)
+        word = to_bits(fabs(entries[i]))
+        largest = maximum(largest, word if word < to_bits(ceiling) else 0)
     for i in range(len(y)):
-        ties += abs(y[i]) == y.dtype.type(from_bits(largest))
+        ties += fabs(entries[i]) == from_bits(largest)
     return from_bits(largest), ties
 
 
 @kernel
-def _crowd_cut(row: Row, counts: Array, level: int, top: float, curve: Curve) -> tuple[float, int]:
-    """If a crowd of equal entries fills the last bin: their magnitude, and how many can survive."""
-    floor, ceiling = bin_floor(top, level), bin_floor(top, level - 1)
+def gather(
+    y: Array, counts: Column, level: int, scale: Scale, curve: Curve, places: Array
+) -> tuple[int, float]:
+    """List the places of the entries down to the bin `level`; return their count and their floor.
+
+    Zeros are left out. If equal entries crowd that bin, so are those that cannot survive.
+    """
+    floor, ties = bin_floor(scale.top, float(level)), len(y)
     if counts[level] > 2 * WORD and floor > 0:
-        most = row.gamma / (entry_share(curve) * floor**curve.p) + 2
-        if 2 * most < _population(counts, level):
-            value, ties = top_run(row.y, ceiling)
-            if _population(counts, level - 1) + ties >= most:
-                return value, int(most)
-    return floor, len(row.y)
-
-
-@kernel
-def gather(row: Row, counts: Array, level: int, top: float, curve: Curve, index: Array) -> int:
-    """List the places, down to the bin `level`, whose entries can move and cost something."""
-    floor, ties = bin_floor(top, level), len(row.y)
-    if is_plain(row):
-        floor, ties = _crowd_cut(row, counts, level, top, curve)
-    floor = max(round_down(floor, row.y), smallest_positive(row.y))
-    count = list_in_range(row.y, floor, top, ties, index)
-    if is_plain(row):
-        return count
-    useful = 0
-    for place in index[:count]:
-        index[useful] = place
-        useful += (cap_of(row, place) > 0) & (weight_of(row, place) > 0)
-    return useful
+        most = scale.gamma / (entry_share(curve) * floor**curve.p) + 2
+        if 2 * most < population(counts, level):
+            value, equal = top_run(y, bin_floor(scale.top, level - 1.0))
+            if population(counts, level - 1) + equal >= most and value >= floor:
+                floor, ties = value, int(most)
+    least = maximum(round_down(floor, y), smallest_positive(y))
+    return list_in_range(y, least, scale.top, ties, places), floor

@@ -8,13 +8,15 @@ import math
 
 import numpy as np
 
-from .floats import FRACTION_BITS, Array, from_bits, to_bits
-from .jit import entry_point, inlined, kernel
-from .pool import COST, RATE, Pool, to_costs, to_rates
+from .floats import FRACTION_BITS, Array
+from .jit import entry_point, inlined
+from .lanes import LANES, column, fabs, from_bits, load, maximum, minimum, store, to_bits
 
-FINE_BINS = 32 * 256  # Bin 0 holds the largest entry, and the last one all that is tiny.
-MOMENTS = 4
-_SHIFT = FRACTION_BITS - 8
+_LEADING_BITS = 8
+FINE_BINS = 32 << _LEADING_BITS  # Bin 0 holds the largest entry, and the last one all that is tiny.
+MOMENTS = LANES
+_SHIFT = FRACTION_BITS - _LEADING_BITS
+_STEP = np.repeat([0.0, 1.0], MOMENTS)  # Lanes from it have their zeros first, and then ones.
 
 
 @inlined
@@ -26,15 +28,18 @@ def fine_floor(top: float, level: int) -> float:
 @entry_point
 def add_moments(y: Array, top: float, moments: Array) -> None:
     """Add the powers 0 to 3 of each entry's offset in its bin, which is below 1, to that bin."""
-    first = to_bits(top) >> _SHIFT
+    first, entries, sums = to_bits(top) >> _SHIFT, column(y, 0), column(moments, 0)
+    once, twice, thrice = (
+        load(column(_STEP, 0), 3),
+        load(column(_STEP, 0), 2),
+        load(column(_STEP, 0), 1),
+    )
     for i in range(len(y)):
-        word = to_bits(abs(y[i]))
-        at = np.uint64(MOMENTS * min(first - (word >> _SHIFT), FINE_BINS - 1))
-        offset = (word & ((1 << _SHIFT) - 1)) * 2.0**-_SHIFT
-        term = 1.0
-        for k in range(MOMENTS):
-            moments[at + np.uint64(k)] += term
-            term *= offset
+        word = to_bits(fabs(entries[i]))
+        at = MOMENTS * minimum(first - (word >> _SHIFT), FINE_BINS - 1)
+        less_one = (word & ((1 << _SHIFT) - 1)) * 2.0**-_SHIFT - 1
+        powers = (1.0 + less_one * once) * (1.0 + less_one * twice) * (1.0 + less_one * thrice)
+        store(sums, at, load(sums, at) + powers)
 
 
 @inlined
@@ -49,30 +54,25 @@ def _gauss_rule(
     skew = (third / count - mean * (3 * variance + mean * mean)) / variance
     spread = math.sqrt(skew * skew + 4 * variance)
     high, low = mean + 0.5 * (skew + spread), mean + 0.5 * (skew - spread)
-    return min(high, 1.0), max(low, 0.0), 0.5 - 0.5 * skew / spread
+    return minimum(high, 1.0), maximum(low, 0.0), 0.5 - 0.5 * skew / spread
 
 
-@kernel
-def add_stand_ins(pool: Pool, moments: Array, top: float, gamma: float, before: Array) -> None:
-    """Fill the pool, in order, for all bins but the last. `before[level]` counts those above it."""
-    costs, rates, count = pool.table[COST], pool.table[RATE], 0
+@inlined
+def list_stand_ins(moments: Array, top: float, entries: Array, before: Array) -> None:
+    """Put the magnitudes and populations of the stand-ins, largest first, in the rows of `entries`.
+
+    The last bin has none. `before[level]` counts those above a bin.
+    """
+    sums, magnitudes, populations = column(moments, 0), column(entries[0], 0), column(entries[1], 0)
+    count = 0
     for level in range(FINE_BINS - 1):
         before[level], at = count, MOMENTS * level
-        if moments[at] > 0:
-            high, low, share = _gauss_rule(
-                moments[at], moments[at + 1], moments[at + 2], moments[at + 3]
-            )
+        if sums[at] > 0:
+            high, low, share = _gauss_rule(sums[at], sums[at + 1], sums[at + 2], sums[at + 3])
             floor = fine_floor(top, level)
             width = fine_floor(top, level - 1) - floor
-            costs[count] = rates[count] = floor + high * width
-            costs[count + 1] = rates[count + 1] = floor + low * width
-            count += 2
-            moments[at + 1] = share  # This sum has served.
+            magnitudes[count], populations[count] = floor + high * width, share * sums[at]
+            count += 1
+            magnitudes[count], populations[count] = floor + low * width, (1 - share) * sums[at]
+            count += 1
     before[FINE_BINS - 1] = count
-    to_costs(costs[:count], moments[:0], pool.curve.p, gamma)
-    to_rates(rates[:count], costs[:count], top)
-    for level in range(FINE_BINS - 1):
-        population, share = moments[MOMENTS * level], moments[MOMENTS * level + 1]
-        if population > 0:
-            costs[before[level]] *= share * population
-            costs[before[level] + 1] *= (1 - share) * population

@@ -6,11 +6,10 @@ OVERSPEND = 1e-13
 INSIDE = 5e-13
 ROUNDING = OVERSPEND / 4  # A share of the budget that is too small to be worth spending or saving.
 
-# With weights or a box, this many entries on each side of the threshold take part in exchanges,
+# Of groups in a box, this many on each side of the threshold take part in exchanges,
 # unless the start is already proven to be within EXCHANGE_GAP of the best decrease.
 NEIGHBOURS = 4
 EXCHANGE_GAP = 1e-4
-EXCHANGE_GAIN = 1e-9  # An exchange must win by this share of an entry's gain, so that ties stay.
 
 # With weights or a box, the default result depends on no entry more than HORIZON ranks after the
 # last kept one, in order of threshold, so another device need send no others. For that order, an
@@ -24,12 +23,6 @@ STATIONARY = 1e-6
 PROVEN = 1e-11
 
 # The search for the last entry. A crossing counts if it misses the budget by less than
-# SPENDS_BUDGET. Cells narrower than FINEST_CELL of the lower root are not cut again: what they can
-# hide shrinks with the cube of their width. No good point has a multiplier OVERSHOOT times the
-# threshold.
+# SPENDS_BUDGET. Cells narrower than FINEST_CELL of the lower root are not cut again.
 SPENDS_BUDGET = 1e-7
 FINEST_CELL = 1e-5
-OVERSHOOT = 8.0
-
-# A pull more than this many times the fold's has passed it, and not just by rounding.
-PAST_FOLD = 1 + 1e-9

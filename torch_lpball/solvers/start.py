@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.records import Problem, Solution, put_rows, solved
 from .convex import convex_groups_start, l1_start, smooth_start
 from .counting import counting_start
-from .limits import INSIDE, MEANS
+from .limits import INSIDE
 from .magnitudes import Magnitudes
 from .rounding import round_towards_zero, shrink_into_ball
 from .search import global_minimum, local_minimum
@@ -62,17 +62,3 @@ def signed(y: Tensor, z: Tensor, unsigned: Magnitudes) -> Tensor:
     x, kept = y.new_zeros(y.shape), z.nonzero(as_tuple=True)
     x = x.index_put_(kept, round_towards_zero(z[kept], y.dtype)).copysign_(y)
     return torch.where(x == y, y, x + 0.0)
-
-
-def within_means(problem: Problem, weight: Tensor) -> Problem:
-    """Bound each entry by what a little over gamma would buy, which excludes no feasible point.
-
-    Otherwise an entry that the budget cannot afford could rank first, on a gain it never makes.
-    """
-    most = (MEANS * problem.column(problem.gamma) / weight) ** (1 / problem.column(problem.p))
-    most = most.nan_to_num(math.inf, math.inf).to(problem.y.dtype)
-    if not (problem.y.abs() > most).any():
-        return problem
-    if problem.lower is None or problem.upper is None:
-        return problem._replace(lower=-most, upper=most)
-    return problem._replace(lower=problem.lower.maximum(-most), upper=problem.upper.minimum(most))

@@ -1,6 +1,7 @@
 """Files that hold a whole model: from `torch.export`, and TorchScript."""
 
 import logging
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,8 @@ from torch import Tensor, nn
 from torch_lpball.command.errors import blaming
 from torch_lpball.command.models.victim import Victim, digest, from_module, scores_in
 
+_ARGUMENT_NAME = re.compile(r" ([A-Za-z_]\w*)(?==|, |\)$)")  # In an operator's schema.
+
 
 def load_script(path: Path, device: torch.device) -> Victim:
     """Load a file of `torch.jit.save`."""
@@ -20,7 +23,7 @@ def load_script(path: Path, device: torch.device) -> Victim:
     # A trace keeps the mode in which it was made. A script asks for it, and then obeys eval().
     for node in module.inlined_graph.nodes():
         if node.kind().startswith("aten::") and node.schema() != "(no schema)":
-            names = [argument.name for argument in torch._C.parse_schema(node.schema()).arguments]
+            names = _ARGUMENT_NAME.findall(node.schema().rpartition(" -> ")[0])
             if _in_training(dict(zip(names, (v.toIValue() for v in node.inputs()), strict=False))):
                 raise ValueError(
                     f"--model {path} was traced in training mode; trace it after .eval()"

@@ -49,8 +49,8 @@ def project_to_budgets(batch: Batch, p: float, rounding: Rounding) -> None:
             away.append(sheet)
             continue
         points = sheet.points()
-        results = solve(points.numpy(), p, gammas[sheet.numbers])
-        sheet.store(torch.from_numpy(results), points, rounding)
+        results = torch.from_numpy(solve(points.numpy(), p, gammas[sheet.numbers]))
+        sheet.store(results, points, rounding)
 
     each_places, each_leading = [], []
     for sheet, width in zip(away, _leading_widths(away, p, gammas), strict=True):

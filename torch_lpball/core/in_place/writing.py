@@ -50,7 +50,7 @@ class Audit:
     def spent(self) -> Array:
         costs, sums = self._lines.collect(self._each_sheet), self._sums.total()
         spent = np.bincount(self._balls, costs, len(sums)).astype(float)
-        for ball in np.flatnonzero(sums[:, :, 0].any(1)):
+        for ball in np.flatnonzero(sums[:, :, 0].any(1)).tolist():
             spent[ball] += self._grid.stand_ins(ball, sums[ball]).cost_range(self._p)[1]
         return spent
 

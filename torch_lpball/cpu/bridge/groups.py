@@ -29,7 +29,7 @@ def solve(problem: Problem, p: float) -> Solution | None:
                 project_groups(y, exponents, sets, x, reports, space, *span)
 
     share_out(work, len(y), y.size)
-    done = ~np.isnan(reports).any(0)
+    done = ~np.isnan(reports.sum(0))
     solution = to_solution(problem, x=x, multiplier=reports[0], gap=reports[1], converged=done)
     if not done.all():
         declined = torch.from_numpy(np.flatnonzero(~done))

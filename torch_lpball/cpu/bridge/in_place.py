@@ -77,12 +77,12 @@ def add(
     offset_bits: int,
     sums: Array,
 ) -> bool:
-    tables = []
+    tables: list[tuple[int, Array]] = []
 
     def work(streams: Streams) -> None:
         own, levels = dict[int, Array](), np.empty(width, np.uint32)
         for stream, lines in streams:
-            if (ball := balls[lines.start]) not in own:
+            if (ball := balls.item(lines.start)) not in own:
                 own[ball] = np.zeros((sums.shape[1] + 1, sums.shape[2]), np.int64)
             add_sums(stream, firsts[ball], shift, offset_bits, levels, own[ball])
         tables.extend(own.items())

@@ -9,9 +9,8 @@ from ..floats import Array
 from ..l0 import project_l0
 from ..l1 import project_l1
 from ..long_row import LONG_ROW, project_long_row
-from ..nonconvex import INTEGER_SCRATCH, project_nonconvex
-from ..pool import BLOCK, BOXED_FIELDS, PLAIN_FIELDS, new_space
-from ..row import Sets
+from ..nonconvex import new_work, project_nonconvex
+from ..row import BLOCK
 from ..threads import Spans, share_out
 from .arrays import problem_arrays, rows_array, to_solution
 
@@ -24,34 +23,27 @@ def start(problem: Problem, p: float) -> Solution | None:
         return None
     if p == 0 or p == 1:
         return _thresholding_start(problem, p)
-    y, sets = problem_arrays(problem)
-    x, reports = _project_nonconvex(y, rows_array(problem.p, np.float64), sets)
-    return to_solution(
-        problem, x=x, multiplier=reports[0], gap=reports[1], converged=reports[2] > 0
-    )
+    return _nonconvex_start(problem) if problem.is_plain else None
 
 
-def _project_nonconvex(y: Array, p: Array, sets: Sets) -> tuple[Array, Array]:
-    rows, width = y.shape
-    x, reports = np.empty_like(y), np.empty((3, rows))
-    gamma, weight, lower, _ = sets
+def _nonconvex_start(problem: Problem) -> Solution:
+    y, (gamma, *_) = problem_arrays(problem)
+    p, (rows, width) = rows_array(problem.p, np.float64), y.shape
+    x, multipliers = np.empty_like(y), np.empty(rows)
 
     def work(spans: Iterable[tuple[int, int]]) -> None:
-        space = new_space(BOXED_FIELDS if lower.size else PLAIN_FIELDS, width)
-        integers = np.empty(INTEGER_SCRATCH, np.uint32)
-        for start, stop in spans:
-            project_nonconvex(y, p, sets, x, reports, space, integers, start, stop)
+        arrays = new_work(width)
+        for span in spans:
+            project_nonconvex(y, p, gamma, x, multipliers, arrays, *span)
 
-    if width < LONG_ROW or lower.size or weight.size:
+    if width < LONG_ROW:
         share_out(work, rows, y.size)
-        return x, reports
+        return _nearest(problem, x, multipliers)
     for r in range(rows):
-        multiplier = project_long_row(
-            y[r], float(p[r % len(p)]), float(gamma[r % len(gamma)]), x[r]
-        )
-        reports[:, r] = multiplier, 0, 1
-    work((r, r + 1) for r in range(rows) if np.isnan(reports[0, r]))
-    return x, reports
+        ball = float(p[r % len(p)]), float(gamma[r % len(gamma)])
+        multipliers[r] = project_long_row(y[r], *ball, x[r])
+    work((r, r + 1) for r in range(rows) if np.isnan(multipliers[r]))
+    return _nearest(problem, x, multipliers)
 
 
 def _thresholding_start(problem: Problem, p: float) -> Solution:
@@ -65,6 +57,10 @@ def _thresholding_start(problem: Problem, p: float) -> Solution:
             project(y, sets, x, multipliers, np.empty(scratch), *span)
 
     share_out(work, len(y), y.size)
-    finite = multipliers >= 0
-    gap = np.where(finite, 0.0, np.nan)
-    return to_solution(problem, x=x, multiplier=multipliers, gap=gap, converged=finite)
+    return _nearest(problem, x, multipliers)
+
+
+def _nearest(problem: Problem, x: Array, multipliers: Array) -> Solution:
+    """The solution in which every row is the nearest point, or else NaN as its multiplier is."""
+    gap = np.minimum(multipliers, 0.0)
+    return to_solution(problem, x=x, multiplier=multipliers, gap=gap, converged=gap == 0)

@@ -63,7 +63,7 @@ def _rise(p: float, free: float, capped: float) -> tuple[float, float]:
 
 @kernel
 def _find_knots(pool: Pool, i: int, top: float, pieces: Array, order: Array) -> None:
-    """Walk through the pieces in the order of their breaks, and end an arc where the price rises."""
+    """Walk through the pieces in the order of their breaks. An arc ends where the price rises."""
     table, group, count, free = pool.table, pool.group, 0, 0.0
     for k in range(group):
         a, cap = table[i, ENTRIES + k], table[i, ENTRIES + group + k]
@@ -73,7 +73,7 @@ def _find_knots(pool: Pool, i: int, top: float, pieces: Array, order: Array) -> 
         elif cap > 0:
             free += a * a
     unclipped = free
-    sort_falling(order, count, pieces, np.int64(1))
+    sort_falling(order, count, pieces, 1)
     for piece in order[:count]:  # From the last break back, so that no sum cancels.
         free += table[i, ENTRIES + int(pieces[piece, PLACE])] ** 2
         pieces[piece, 2] = free

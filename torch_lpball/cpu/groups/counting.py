@@ -17,7 +17,7 @@ def _project_row(row: Row, group: int, gains: Array, squares: Array, x: Array) -
     if not measure_groups(row, group, gains, squares):
         return np.nan
     if is_inside(row, 0.0, group):
-        write_whole(row, x, np.int64(0), len(x))
+        write_whole(row, x, 0, len(x))
         return 0.0
     cut, ties = find_cut(gains, int(row.gamma * (1 + INSIDE)))
     write_zeros(row, group, x)

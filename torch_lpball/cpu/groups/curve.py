@@ -15,8 +15,7 @@ THRESHOLD = 4
 ENTRANCE = 5  # The `s` to which it jumps at its threshold.
 ARC, NOW = 6, 7  # The arc that it keeps to, and where it was last found on that arc.
 BEST_ARC, BEST = 8, 9  # The same in the best point so far.
-LOW, HIGH, CEILING = 10, 11, 12  # For the branch and bound.
-ENTRIES = 13  # The magnitudes, then their caps, then a `Spot` for each end of each arc.
+ENTRIES = 10  # The magnitudes, then their caps, then a `Spot` for each end of each arc.
 
 SMALLEST_SQUARE = 1e-300
 

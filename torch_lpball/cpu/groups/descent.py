@@ -149,7 +149,7 @@ def _strained(pool: Pool, width: int, best: Best) -> int:
 
 @kernel
 def relieve(pool: Pool, width: int, best: Best) -> tuple[Best, bool]:
-    """Make moves between the last group and a strained one, until it is a local minimum or stuck."""
+    """Trade between the last group and a strained one, until it is a local minimum or stuck."""
     table = pool.table
     for _ in range(50):
         other, last = _strained(pool, width, best), best.last

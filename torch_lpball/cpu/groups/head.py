@@ -76,7 +76,9 @@ def _aim(columns: Array, size: int, p: float, price: float) -> int:
         miss, slope = newton_step(
             p, price, s, columns[_COST, c], columns[_SQUARE, c], columns[_FREE, c]
         )
-        target = min(s + miss / slope, high) if (slope > 0) & (s > low) else high
+        # The slope vanishes at both ends of an arc, where only the sign of the miss tells the way.
+        blind = high if miss > 0 else low
+        target = min(s + miss / slope, high) if (slope > 0) & (s > low) else blind
         target = target if target > low else 0.25 * (s + 3 * low)
         target = low if price >= columns[_LOW_PRICE, c] else target
         columns[_NEXT, c] = target = high if price <= columns[_HIGH_PRICE, c] else target
@@ -103,7 +105,7 @@ def _total(columns: Array, start: int, stop: int, p: float, price: float) -> Swe
 def gather_head(pool: Pool, width: int, last: int) -> Head:
     """Lay out the groups that the table's `ARC` column keeps."""
     table, columns = pool.table, pool.columns
-    size, idle_loss, spent, error, loss = np.int64(0), 0.0, 0.0, 0.0, 0.0
+    size, idle_loss, spent, error, loss = 0, 0.0, 0.0, 0.0, 0.0
     for i in pool.order[:width]:
         arc = int(table[i, ARC])
         if i == last or arc == 0:

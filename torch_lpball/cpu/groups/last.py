@@ -121,17 +121,14 @@ def _search_cell(pool: Pool, head: Head, left: Point, end: Point, best: Best) ->
         for totals in (left.totals, right.totals):
             hopeless |= min(bound(totals, left.last), bound(totals, right.last)) >= best.loss
         stride = right.last.s - left.last.s
+        decided = hopeless or on_an_arc or stride < FINEST_CELL * end.last.s
+        # On the lower root the head's spending falls as the last group's rises.
+        least, most = right.totals.spent + left.last.cost, left.totals.spent + right.last.cost
         if not hopeless and _excess(left) < -ROUNDING <= _excess(right):
             best = _cross(pool, head, left, right, best)
-        elif not (hopeless or on_an_arc or stride < FINEST_CELL * end.last.s):
-            # On the lower root the head's spending falls as the last group's rises.
-            if (
-                right.totals.spent + left.last.cost
-                < 1 - ROUNDING
-                <= left.totals.spent + right.last.cost
-            ):
-                right = _point(pool, head, spot_at(pool, head.last, left.last.s + stride / 2))
-                continue
+        elif not decided and least < 1 - ROUNDING <= most:
+            right = _point(pool, head, spot_at(pool, head.last, left.last.s + stride / 2))
+            continue
         if right.last.s >= end.last.s:
             return best
         left, s = right, right.last.s + 2 * stride

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ..floats import Array
 from ..jit import entry_point, kernel
 from ..row import Row, Sets, own_or_shared, row_at
@@ -19,7 +17,7 @@ def _project_row(pool: Pool, row: Row, space: Space, x: Array) -> Report:
     if row.gamma == 0 or not measure_groups(row, pool.group, space.keys[0], space.keys[1]):
         return 0.0, math.nan
     if is_inside(row, pool.p, pool.group):
-        write_whole(row, x, np.int64(0), len(x))
+        write_whole(row, x, 0, len(x))
         return 0.0, 0.0
     bound_thresholds(row, pool.p, space.keys[0], space.keys[1])
     count, last = fill_pool(pool, row, space)

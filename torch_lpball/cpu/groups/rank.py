@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from ...solvers.limits import INSIDE, MEANS
-from ..floats import Array, add_exactly, from_bits, power, to_bits
+from ..floats import Array, Index, add_exactly, power
 from ..jit import inlined, kernel
+from ..lanes import from_bits, to_bits
 from ..row import Row, weight_of
 from .admit import TAME
 from .curve import SMALLEST_SQUARE
 
 
 @inlined
-def clipped(row: Row, place: int) -> float:
+def clipped(row: Row, place: Index) -> float:
     y, lower, upper = row.y[place], row.lower[place], row.upper[place]
     y = lower if y < lower else y
     return upper if y > upper else y

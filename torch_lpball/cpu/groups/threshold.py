@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...solvers.limits import EXCHANGE_GAP, NEIGHBOURS, OVERSPEND, ROUNDING
-from ..floats import Array, add_exactly, from_bits, round_down, to_bits
+from ..floats import Array, add_exactly, round_down
 from ..jit import kernel
 from ..l0 import find_cut
+from ..lanes import from_bits, to_bits
 from ..row import Row
 from .admit import admit, sort_falling
 from .curve import ARC, BEST, PLACE, THRESHOLD, WHOLE, Pool, best_arc, knot, spot_at, table_columns
@@ -32,7 +33,7 @@ class Space(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The point in the table's `BEST` column, for the `width` leading groups; 0 declines the row."""
+    """The point in the table's `BEST` column, for `width` leading groups; 0 declines the row."""
 
     width: int
     best: Best
@@ -56,7 +57,7 @@ def _leading(pool: Pool, kept: int, width: int, price: float) -> Sweep:
     for rank in range(width):
         i = pool.order[rank]
         pool.table[i, ARC] = best_arc(pool, i, price) if rank < kept else 0
-    return sweep(pool, gather_head(pool, width, np.int64(-1)), price)
+    return sweep(pool, gather_head(pool, width, -1), price)
 
 
 @kernel
@@ -82,21 +83,21 @@ def _last_rank(pool: Pool, low: int, below: float, high: int, above: float) -> i
 
 @kernel
 def admit_down_to(pool: Pool, row: Row, space: Space, count: int, cut: float) -> int:
-    """Add the groups whose key exceeds `cut`, and clear their keys. The new count, or 0 to decline."""
+    """Add the groups whose key exceeds `cut`, and clear it. The new count, or 0 to decline."""
     keys = space.keys[0]
     for place in range(len(keys)):
         if keys[place] > cut:
             if not admit(pool, count, row, place, space.scratch, space.pieces_order):
                 return 0
             count, keys[place] = count + 1, 0.0
-    sort_falling(pool.order, count, pool.table, np.int64(THRESHOLD))
+    sort_falling(pool.order, count, pool.table, THRESHOLD)
     return count
 
 
 @kernel
 def fill_pool(pool: Pool, row: Row, space: Space) -> tuple[int, int]:
-    """Admit groups until the last and its neighbours are known. Their count, and the last's rank."""
-    count, more, low, below = np.int64(0), _FIRST_POOL, np.int64(-1), 0.0
+    """Admit groups until the last and its neighbours are known. Their count, and its rank."""
+    count, more, low, below = 0, _FIRST_POOL, -1, 0.0
     while True:
         cut, ties = find_cut(space.keys[0], more)
         cut = from_bits(max(to_bits(cut) - (ties > 0), 0))
@@ -133,9 +134,7 @@ def search(pool: Pool, count: int, last: int, supports: Array) -> Found:
     if head.spent < 1 and pool.p < 1 and best.loss - dual > EXCHANGE_GAP * (whole - best.loss):
         best = exchange(pool, width, last, head, dual, best, supports)
     best, is_minimum = relieve(pool, width, best)
-    if (
-        head.spent >= 1 - ROUNDING or last + 1 == count
-    ):  # The budget may run out between thresholds.
+    if head.spent >= 1 - ROUNDING or last + 1 == count:  # It may end between two thresholds.
         kept = width
         while kept > 0 and table[order[kept - 1], THRESHOLD] <= best.price:
             kept -= 1

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...solvers.limits import MEANS, OVERSPEND
-from ..floats import Array, add_exactly, power
+from ..floats import Array, Index, add_exactly, power
 from ..jit import inlined, kernel, reduction
 from ..roots import Curve, find_factors, share_at
 from ..row import Row, cap_of, weight_of
@@ -185,7 +185,7 @@ def prepare_factors(items: Items, start: int, stop: int, multiplier: float) -> N
 
 
 @inlined
-def response(items: Items, i: int, multiplier: float) -> tuple[float, float, float, float]:
+def response(items: Items, i: Index, multiplier: float) -> tuple[float, float, float, float]:
     """What a member of the head loses of its size, spends, saves for each unit more, and is worth.
 
     It needs `prepare_factors`. The first is 0 for a member that stays at its reach.

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..floats import FRACTION_BITS, Array, to_bits
+from ..floats import FRACTION_BITS, Array
 from ..jit import kernel
+from ..lanes import to_bits
 
 SORT_LISTS = 3  # How many rows of integers `sort_descending` needs for work.
 _FEW = 24  # So many are left to an insertion sort.

@@ -1,8 +1,9 @@
 """From the best point to a row's result."""
 
 from ...solvers.limits import OVERSPEND
-from ..floats import Array, add_exactly, from_bits, to_bits
+from ..floats import Array, add_exactly
 from ..jit import kernel
+from ..lanes import from_bits, to_bits
 from ..row import Row, weight_of
 from ..write import write_clipped, write_dropped, write_entry
 from .climb import NO_ITEM, Point

@@ -8,8 +8,7 @@ from ...solvers.limits import HORIZON, INSIDE
 from ..floats import Array
 from ..jit import entry_point, kernel, pasted
 from ..roots import TERMS, fit_curve
-from ..row import Row, Sets, cap_of, own_or_shared, row_at
-from ..screen import largest_magnitude
+from ..row import Row, Sets, cap_of, largest_magnitude, own_or_shared, row_at
 from ..write import write_if_trivial
 from .items import HEAD_ROWS, LIST_ROWS, TABLE_ROWS, Items
 from .search import FEWEST_NODES, NODE_WORK, Report, Space, search

@@ -4,16 +4,9 @@ import math
 from typing import NamedTuple
 
 from ...solvers.limits import INSIDE
-from ..floats import (
-    FRACTION_BITS,
-    Array,
-    add_exactly,
-    from_bits,
-    round_down,
-    smallest_positive,
-    to_bits,
-)
+from ..floats import FRACTION_BITS, Array, add_exactly, round_down, smallest_positive
 from ..jit import inlined, kernel, reduction
+from ..lanes import from_bits, to_bits
 from ..masks import list_in_range
 from ..roots import entry_share
 from ..row import Row
