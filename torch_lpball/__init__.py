@@ -2,7 +2,7 @@
 
 from . import attacks
 from .autograd import LpBallProjection
-from .coding import learn_dictionary, sparse_code
+from .coding import learn_dictionary, recover, sparse_code
 from .core.backend import backend
 from .core.records import Solution
 from .functional import irbp, lp_cost, project, project_weighted_l1, prox, solve
@@ -24,6 +24,7 @@ __all__ = [
     "project",
     "project_weighted_l1",
     "prox",
+    "recover",
     "solve",
     "sparse_code",
 ]

@@ -52,3 +52,17 @@ import torch_lpball.coding.sklearn
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "[2, 3]" in run.stdout
     assert "comes with the 'sklearn' extra" in run.stderr
+
+
+def test_a_mask_reaches_both_steps_and_a_masked_array_means_the_same():
+    rng = np.random.default_rng(0)
+    samples, mask = rng.random((30, 8)), rng.random((30, 8)) < 0.8
+    coder = LpDictionaryLearning(40, positive=True, **QUICK, random_state=0)
+    codes = make_pipeline(coder).fit_transform(
+        np.where(mask, samples, np.nan), lpdictionarylearning__mask=mask
+    )
+    assert codes.min() == 0
+    errors = np.linalg.norm(mask * (coder.inverse_transform(codes) - samples), axis=1)
+    assert errors == pytest.approx(0.1 * np.linalg.norm(mask * samples) / np.sqrt(30))
+    hidden = np.ma.masked_array(np.where(mask, samples, 1e20), ~mask)
+    assert np.array_equal(coder.fit(hidden).transform(hidden), codes)

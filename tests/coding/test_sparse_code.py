@@ -243,3 +243,22 @@ def test_bad_arguments_are_named(change, error, message):
     good = {"signals": torch.ones(3, 4), "dictionary": torch.ones(6, 4), "p": 0.5, "gamma": 1.0}
     with pytest.raises(error, match=message):
         sparse_code(**good | change)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"init": np.ones((2, 2))}, {"init": np.array(["dual"])}, {"init": 3}, {"p": 2e6}, {"p": -1}],
+)
+def test_the_verdict_and_message_are_those_of_project(change):
+    good = {"p": 0.5, "gamma": 1.0}
+    with pytest.raises((TypeError, ValueError)) as expected:
+        project(torch.ones(3, 6), **good | change)
+    with pytest.raises(expected.type) as error:
+        sparse_code(torch.zeros(3, 4), torch.ones(6, 4), **good | change)
+    assert str(error.value) == str(expected.value)
+
+
+def test_an_array_as_init_is_a_warm_start(plant):
+    signals, atoms, truth = plant(5, 80, 30, 24)
+    codes = sparse_code(signals, atoms, 0.5, noise=1e-6, init=1.01 * truth.numpy())
+    assert recovered(codes, truth) == 5

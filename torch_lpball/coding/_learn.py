@@ -6,33 +6,32 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from ..core.checks import check_count
+from ..core.checks import check_count, check_flag, check_generator, check_p
+from ..core.devices import like_input
 from ..core.extras import require
 from . import _arguments as arguments
-from ._arguments import Array
-from ._frame import Frame, lengths
+from ._arguments import Array, Bound
+from ._learner import Learner
+from ._rows import places
+from ._signals import Signals
 
 _FIRST_RATE, _LAST_RATE = 1.0, 0.007
 # Wrong atoms can fit any signal if enough of them are used, and then nothing is learned. So each
 # signal is allowed at least this relative residual, however large gamma or small the noise.
-_FIRST_SLACK, _LAST_SLACK = 0.4, 0.15
-_CODING_STEPS = 10
-_DAMPING = 2.0
-# Like a ridge penalty on the codes, this draws atoms to where the signals' energy lies.
-_SHRINKAGE = 0.93
-_USAGE_RATE = 0.05
-_REDRAW_EVERY, _REDRAW_UNTIL, _REDRAW_BELOW = 5, 0.7, 0.12
+_FIRST_SLACK, _LAST_SLACK = 0.5, 0.2
+_REDRAW_EVERY, _REDRAW_UNTIL = 5, 0.7
 
 
 def learn_dictionary(
     signals: Array,
     n_atoms: int,
     p: float,
-    gamma: float | Tensor | np.ndarray | None = None,
+    gamma: Bound = None,
     *,
-    noise: float | Tensor | np.ndarray | None = None,
+    noise: Bound = None,
+    mask: Tensor | np.ndarray | None = None,
+    positive: bool = False,
     start: Tensor | np.ndarray | None = None,
     steps: int = 200,
     batch_size: int = 256,
@@ -46,12 +45,15 @@ def learn_dictionary(
     and memory depend on `steps` and `batch_size`; the other signals are only checked for NaN.
 
     Args:
-        signals: Shape `(samples, features)`. A memory-mapped array is read a batch at a time.
+        signals: Shape `(samples, features)`, real or complex. A memory-mapped array is read a batch
+            at a time. The hidden values of a NumPy masked array count as not observed.
         n_atoms: How many atoms to learn.
         p: The ball's exponent.
         gamma: The size of the ball: a number, or one for each signal.
         noise: In place of `gamma`, the 2-norm to allow each residual: a number, or one for each
             signal. Signals shorter than this play no part.
+        mask: True where a feature was observed, with the shape of the signals or of one.
+        positive: Learn for codes with no negative entry. The atoms may have any signs.
         start: Atoms to go on from, of shape `(n_atoms, features)`. By default, random signals.
         steps: The number of mini-batches.
         batch_size: The number of signals in each.
@@ -66,124 +68,43 @@ def learn_dictionary(
         >>> learn_dictionary(signals, n_atoms=1, p=0.5, noise=0.1, steps=20).abs()
         tensor([[0.6000, 0.8000]])
     """
-    arguments.check_matrix("signals", signals, "(samples, features)")
-    if not len(signals):
+    given = Signals(signals, mask)
+    if not len(given):
         raise ValueError(f"signals must have at least one row, got shape {tuple(signals.shape)}")
     for name, count in [("n_atoms", n_atoms), ("steps", steps), ("batch_size", batch_size)]:
         check_count(name, count, least=1)
-    p = arguments.checked_number("p", p)
-    bound = arguments.checked_bound(p, gamma, noise, len(signals))
+    p, positive = check_p(p), check_flag("positive", positive)
+    bound = arguments.checked_bound(p, gamma, noise, len(given))
     if start is not None:
         arguments.check_start(start, (n_atoms, signals.shape[1]))
-    if generator is None:
-        generator = torch.Generator().manual_seed(0)
-    elif not isinstance(generator, torch.Generator):
-        raise TypeError(
-            f"generator must be a torch.Generator, got {generator!r}: "
-            "pass torch.Generator().manual_seed(seed)"
-        )
+    arguments.check_field(given.like.dtype, positive, start)
+    check_generator(generator)
+    generator = torch.Generator().manual_seed(0) if generator is None else generator
 
-    like = arguments.as_tensor(signals[:0])
     if start is None:
-        start = _take(signals, next(_batches(len(signals), n_atoms, generator)))
-    learner = _Learner(arguments.as_tensor(start).to(like.device), like, generator)
-    batches = _batches(len(signals), min(batch_size, len(signals)), generator)
-    with torch.autocast(like.device.type, enabled=False):
+        first = given[next(_batches(len(given), n_atoms, generator))].values
+    else:
+        first = arguments.on_host(start, "start")
+    like = arguments.empty_on(given.like.device, arguments.working_dtype(given.like))
+    learner = Learner(first, like, p, positive, generator)
+    batches = _batches(len(given), min(batch_size, len(given)), generator)
+    with arguments.full_precision(given.like.device):
         for step in _counted(steps, progress):
             rows, done = next(batches), step / steps
-            batch, limit = _take(signals, rows), bound[rows].to(like.device)[:, None]
-            length = lengths(batch)
-            units = (batch / length).to(learner.atoms)
-            slack = _between(_FIRST_SLACK, _LAST_SLACK, done)
-            if noise is None:
-                allowed, size = torch.full_like(length, slack), limit / length**p
-            else:
-                allowed, size = (limit / length).clamp(min=slack), torch.full_like(length, math.inf)
-            useful = units.any(dim=1) & (allowed[:, 0] < 1)
-            if not useful.any():
+            batch, limit = given[rows], bound[rows].double()
+            useful = places(batch.lengths[:, 0] > (0 if noise is None else limit))
+            if not len(useful):
                 continue
-            units, length = units[useful], length[useful]
-            codes = _rough_codes(
-                Frame.of(learner.atoms, p), units, size[useful, 0], allowed[useful]
-            )
-            # Weighing by length, not its square, keeps a few long signals from ruling a batch.
-            learner.update(units, codes, length, _between(_FIRST_RATE, _LAST_RATE, done))
+            batch, limit = batch.select(useful), limit[useful]
+            length, slack = batch.lengths[:, 0], _between(_FIRST_SLACK, _LAST_SLACK, done)
+            rate = _between(_FIRST_RATE, _LAST_RATE, done)
+            if noise is None:
+                learner.learn(batch, torch.full_like(length, slack), limit / length**p, rate)
+            else:
+                learner.learn(batch, (limit / length).clamp(min=slack), None, rate)
             if step % _REDRAW_EVERY == _REDRAW_EVERY - 1 and done < _REDRAW_UNTIL:
                 learner.redraw()
-    atoms = learner.atoms.to(like.dtype)
-    return atoms if isinstance(signals, Tensor) else atoms.numpy()
-
-
-def _rough_codes(frame: Frame, signals: Tensor, gamma: Tensor, noise: Tensor) -> Tensor:
-    """A few steps of ADMM towards codes in the ball that leave alone what looks like `noise`.
-
-    The search of `sparse_code` finds better codes, but cut this short it leaves residuals that
-    point the atoms the wrong way. Heavy damping settles at once.
-    """
-    atoms = frame.atoms
-    inverse = _damped_inverse(atoms)
-    threshold = (frame.chance_match / _DAMPING * noise).to(signals)
-    codes = reflected = signals.new_zeros(len(signals), len(atoms))
-    for _ in range(_CODING_STEPS):
-        point = torch.addmm(codes, signals - reflected @ atoms, inverse)
-        codes = frame.project(point, torch.minimum(gamma, frame.cost_above(point, threshold)))
-        reflected = 2 * codes - point
-    return codes
-
-
-def _damped_inverse(matrix: Tensor) -> Tensor:
-    """The pseudo-inverse with damping, through the smaller of the two Gram matrices."""
-    if len(matrix) < matrix.shape[1]:
-        return _damped_inverse(matrix.T).T
-    gram = matrix.T @ matrix
-    gram.diagonal().add_(_DAMPING)
-    return torch.linalg.solve(gram, matrix.T)
-
-
-class _Learner:
-    """The atoms, how much each has been used of late, and what the last batch left unexplained."""
-
-    def __init__(self, start: Tensor, like: Tensor, generator: torch.Generator) -> None:
-        self.generator = generator
-        self.atoms = self._distinct_units(start).to(arguments.working_dtype(like))
-        self.usage = start.new_zeros(len(start), 1, dtype=torch.float64)
-        self.updates = 0
-        self.unexplained = self.atoms[:0]
-
-    def update(self, signals: Tensor, codes: Tensor, weights: Tensor, rate: float) -> None:
-        """Move each atom the fraction `rate` of the way to where it would fit the batch best."""
-        atoms, codes = self.atoms.double(), codes.double()
-        fit = codes @ atoms
-        self.unexplained = weights.sqrt() * (signals - fit)
-        weighted = weights * codes
-        pull = weighted.T @ (signals - _SHRINKAGE * fit)
-        pull -= (pull * atoms).sum(dim=1, keepdim=True) * atoms
-
-        self.updates += 1
-        usage = (weighted * codes).sum(dim=0)[:, None]
-        self.usage = self.usage.lerp(usage, max(_USAGE_RATE, 1 / self.updates))
-        # A bound on the batch's curvature, so that atoms used together do not overshoot.
-        curvature = weighted.abs().T @ codes.abs().sum(dim=1, keepdim=True)
-        inertia = torch.maximum(self.usage / rate, curvature)
-        self.atoms = normalize(atoms + pull / inertia.masked_fill(inertia == 0, 1)).to(self.atoms)
-
-    def redraw(self) -> None:
-        """Replace the least useful atoms by what the worst-fitted signals left unexplained."""
-        usage = self.usage[:, 0]
-        rank = usage.argsort(stable=True).argsort()
-        overlap = ((self.atoms @ self.atoms.T) * (rank[:, None] < rank)).square().amax(dim=1)
-        worth = usage * (1 - overlap)  # What an atom adds to the busier ones.
-        spare = int((worth <= _REDRAW_BELOW * worth.median().clamp(min=0)).sum())
-        count = min(spare, len(self.unexplained), math.ceil(len(worth) / 10))
-        redrawn = worth.topk(count, largest=False).indices
-        worst = self.unexplained.norm(dim=1).topk(count).indices
-        self.atoms[redrawn] = self._distinct_units(self.unexplained[worst]).to(self.atoms)
-        self.usage[redrawn] = usage.mean() / 2  # Time to find a use before it is judged.
-
-    def _distinct_units(self, vectors: Tensor) -> Tensor:
-        """Unit vectors, jittered so that equal ones can part and zero ones have a direction."""
-        jitter = torch.randn(vectors.shape, generator=self.generator, device=self.generator.device)
-        return normalize(vectors / lengths(vectors) + 0.01 * normalize(jitter).to(vectors.device))
+    return like_input(learner.atoms.to(given.like.dtype), signals)
 
 
 def _batches(samples: int, size: int, generator: torch.Generator) -> Iterator[Tensor]:
@@ -196,14 +117,8 @@ def _batches(samples: int, size: int, generator: torch.Generator) -> Iterator[Te
     while math.gcd(stride, samples) != 1:
         stride += 1
     while True:
-        yield (position + stride * torch.arange(size)) % samples
+        yield (position + stride * torch.arange(size, device="cpu")) % samples
         position = (position + stride * size) % samples
-
-
-def _take(signals: Tensor | np.ndarray, rows: Tensor) -> Tensor:
-    return arguments.as_tensor(
-        signals[rows] if isinstance(signals, Tensor) else signals[rows.numpy()]
-    )
 
 
 def _counted(steps: int, progress: bool) -> Iterable[int]:

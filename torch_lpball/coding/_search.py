@@ -17,12 +17,14 @@ import torch
 from torch import Tensor
 
 from ._frame import Frame
+from ._rows import inner, norm
 
 _FIRST_P = 0.9
 _STEP = 1.6
 _CARRY = 0.6  # The dropped part grows without bound unless _STEP * _CARRY <= 1.
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e2
 _FIRST_THRESHOLD, _LAST_THRESHOLD = 0.2, 0.005
+_FEW_FEATURES = 100  # With more, entries are smaller, and the last threshold falls with them.
 
 
 def search_ball(frame: Frame, signals: Tensor, gamma: Tensor, steps: int) -> Tensor:
@@ -31,8 +33,7 @@ def search_ball(frame: Frame, signals: Tensor, gamma: Tensor, steps: int) -> Ten
     best, least_misfit = walk.codes, walk.misfit(walk.codes)
     for _, stage in _stages(frame, steps):
         # As in Levenberg-Marquardt: whitening suits a close fit, the plain gradient a poor one.
-        damping = walk.misfit(walk.codes) + _LEAST_DAMPING
-        point = walk.step(walk.residual(), damping)
+        point, _ = walk.step(walk.misfit(walk.codes) + _LEAST_DAMPING)
         codes = frame.project(point, gamma)
         misfit = walk.misfit(codes)
         best = torch.where(misfit < least_misfit, codes, best)
@@ -44,22 +45,20 @@ def search_ball(frame: Frame, signals: Tensor, gamma: Tensor, steps: int) -> Ten
 
 
 def search_noise(frame: Frame, signals: Tensor, noise: Tensor, steps: int) -> Tensor:
-    """Codes of low cost whose residuals are near `noise`."""
+    """Codes of low cost whose residuals are near `noise`, which is a column."""
     walk = _Walk(frame, signals)
-    noise = noise.to(signals)[:, None]
-    off_span = (signals - walk.targets @ walk.axes.T).square().sum(dim=1, keepdim=True)
-    allowed = (noise.square() - off_span).clamp(min=1e-24).sqrt()
+    off_span = signals - walk.targets
+    allowed = (noise.square() - inner(off_span, off_span)).clamp(min=1e-24).sqrt()
     damping = torch.ones_like(noise)
+    last = _LAST_THRESHOLD * (_FEW_FEATURES / frame.linear.features).clamp(max=1).sqrt()
+    by_chance = 0.8 * frame.chance_match * noise
     for progress, stage in _stages(frame, steps):
-        residual = walk.residual()
-        for _ in range(2):  # Seek the damping at which a full step leaves the allowed residual.
-            left = (residual / (walk.energies + damping)).norm(dim=1, keepdim=True)
-            damping = (allowed / left).clamp(_LEAST_DAMPING, _MOST_DAMPING)
-        point = walk.step(residual, damping)
+        point, left = walk.step(damping)
+        # Seek the damping at which a full step leaves the allowed residual.
+        damping = (damping * allowed / left).clamp(_LEAST_DAMPING, _MOST_DAMPING)
         # The ball is sized to hold what stands above a falling threshold: large entries come first.
-        threshold = _FIRST_THRESHOLD * (_LAST_THRESHOLD / _FIRST_THRESHOLD) ** progress
-        size = stage.cost_above(point, threshold + 0.8 * frame.chance_match * noise)
-        walk.settle(point, stage.project(point, size))
+        threshold = _FIRST_THRESHOLD * (last / _FIRST_THRESHOLD) ** progress
+        walk.settle(point, stage.project(point, stage.cost_above(point, threshold + by_chance)))
     return walk.codes
 
 
@@ -71,26 +70,21 @@ def _stages(frame: Frame, steps: int) -> Iterator[tuple[float, Frame]]:
 
 
 class _Walk:
-    """The search's state, with features along the axes in which the pseudo-inverse is diagonal."""
+    """The search's state."""
 
     def __init__(self, frame: Frame, signals: Tensor) -> None:
-        self.axes = torch.linalg.svd(frame.atoms, full_matrices=False).Vh.T
-        self.atoms = frame.atoms @ self.axes
-        self.energies = self.atoms.square().sum(dim=0)
-        self.targets = signals @ self.axes
-        self.codes = signals.new_zeros(len(signals), len(self.atoms))
-        self.reflected = self.codes
-
-    def residual(self) -> Tensor:
-        return self.targets - self.reflected @ self.atoms
+        self.linear = linear = frame.linear
+        self.targets = linear.reachable(signals)
+        self.codes = self.reflected = linear.like.new_zeros(len(signals), linear.like.shape[1])
 
     def misfit(self, codes: Tensor) -> Tensor:
-        return (self.targets - codes @ self.atoms).norm(dim=1, keepdim=True)
+        return norm(self.targets - self.linear.forward(codes))
 
-    def step(self, residual: Tensor, damping: Tensor) -> Tensor:
-        whitened = residual / (self.energies + damping)
-        return torch.addmm(self.codes, whitened, self.atoms.T, alpha=_STEP)
+    def step(self, damping: Tensor) -> tuple[Tensor, Tensor]:
+        """The point to project next, and the residual that a full step would leave."""
+        move, left = self.linear.whiten(self.targets - self.linear.forward(self.reflected), damping)
+        return self.codes.add(move, alpha=_STEP), left
 
     def settle(self, point: Tensor, projected: Tensor) -> None:
         self.codes = projected
-        self.reflected = torch.lerp(projected, point, -_CARRY)
+        self.reflected = projected.add(projected - point, alpha=_CARRY)
