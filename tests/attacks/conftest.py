@@ -15,6 +15,7 @@ _ATTACKS = {
     "pgd": partial(attacks.pgd, steps=15),
     "min_cost": partial(_min_cost, steps=15),
     "random_search": partial(attacks.random_search, queries=40),
+    "ensemble": partial(attacks.ensemble, queries=24),
 }
 
 
@@ -24,7 +25,7 @@ def attack(request):
     return _ATTACKS[request.param]
 
 
-@pytest.fixture(params=["pgd", "random_search"])
+@pytest.fixture(params=["pgd", "random_search", "ensemble"])
 def budgeted_attack(request):
     return _ATTACKS[request.param]
 

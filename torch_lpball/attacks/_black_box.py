@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
-from torch_lpball.attacks._checks import Bounds, Numbers, check_gamma
+from torch_lpball.attacks._annealing import anneal
+from torch_lpball.attacks._checks import Bounds, Numbers
+from torch_lpball.attacks._job import Job, outside_inference_mode
 from torch_lpball.attacks._run import AttackResult, Run
-from torch_lpball.attacks._swaps import Swaps
 from torch_lpball.attacks._victim import Model
 from torch_lpball.core.checks import check_count
+from torch_lpball.core.layout import Dims
 
 
-@torch.inference_mode(False)
+@outside_inference_mode
 def random_search(
     model: Model,
     inputs: Tensor,
@@ -22,6 +24,10 @@ def random_search(
     targets: Tensor | int | None = None,
     bounds: Bounds = (0, 1),
     levels: int | None = None,
+    group_dim: Dims = None,
+    mask: Numbers | None = None,
+    weight: Numbers | None = None,
+    whole_batch: bool = False,
     init: str = "dual",
     generator: torch.Generator | None = None,
     progress: bool = False,
@@ -33,20 +39,22 @@ def random_search(
     An image leaves the batch at its first success.
 
     Args:
-        model: Any callable from a tensor of images to `(batch, classes)` logits or probabilities,
-            as a tensor or a NumPy array. It is never differentiated. A module is attacked in
-            evaluation mode and left as it was found.
+        model: Any callable from a tensor of images to scores, as for `pgd`. They may be a NumPy
+            array, as the model is never differentiated.
         inputs: The clean images, `(batch, ...)`, floating point and within `bounds`.
         labels: The true class of each image.
-        p: The exponent of the cost; 0 counts the changed values.
+        p: The exponent of the cost; 0 counts the changed values, or groups.
         gamma: The budget: a number, or one for each image.
         queries: The most times that the model sees each image, the clean one included.
         targets: As for `pgd`.
         bounds: As for `pgd`.
         levels: As for `pgd`.
+        group_dim: As for `pgd`.
+        mask: As for `pgd`.
+        weight: As for `pgd`.
+        whole_batch: As for `pgd`.
         init: As for `pgd`.
-        generator: The source of random numbers. By default a fixed seed; the global random state
-            is never used.
+        generator: As for `pgd`.
         progress: As for `pgd`.
 
     Returns:
@@ -60,27 +68,26 @@ def random_search(
         tensor([True])
     """
     queries = check_count("queries", queries, 1)
-    run = Run(
+    job = Job.checked(
         model,
         inputs,
         labels,
         p,
+        gamma,
         targets=targets,
         bounds=bounds,
         levels=levels,
+        group_dim=group_dim,
+        mask=mask,
+        weight=weight,
+        whole_batch=whole_batch,
         init=init,
         generator=generator,
         progress=progress,
-        white_box=False,
     )
-    budget = check_gamma(gamma, inputs)
-    if not len(inputs):
-        return run.result()
-    with run.guard():
-        search = Swaps(run, budget)
-        for query in run.steps(queries - 1, "random_search"):
-            if run.solved.all():
-                break
-            search.retire_solved()
-            search.attempt(done=query / (queries - 1))
-    return run.result()
+
+    def search(run: Run) -> None:
+        run.start(gradient=False)
+        anneal(run, queries - 1, resume=False)
+
+    return job.carry_out(search, queries - 1, "random_search")

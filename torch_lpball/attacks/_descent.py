@@ -14,15 +14,18 @@ import torch
 from torch import Tensor
 
 from torch_lpball.attacks._run import Run
+from torch_lpball.attacks._slots import Slots
+
+SHRINK = 0.1  # the least share by which a round cuts the budget after a success
 
 _INFLATION = 4.0  # of the budget, at the start of a round
 _COOLING = 0.7  # the share of a round in which the budget shrinks
 _CARRY = 0.8  # the share of the dropped part that each step keeps
-_FIRST_STEP, _LAST_STEP = 0.8, 0.3  # of a round, in units of the range of valid values
+_FIRST_STEP, _LAST_STEP = 0.8, 0.3  # of a round, in full moves
 _POLISH_STEP = 0.05  # the last of all
 _STEEPEST = 100.0  # keeps the steps of values that cannot move finite
-_RIVALS = 9  # the classes in the softened margin
-_SOFTNESS = 0.2  # its temperature, over their median gap to the best of them
+_SOFTNESS = 0.2  # of the margin, at the start of a round
+_JITTER = 0.2  # the share by which a round's own noise changes each slope at its start
 
 
 class Phase(NamedTuple):
@@ -61,85 +64,75 @@ class Descent:
     """The state of the descent on the active images of a run.
 
     Attributes:
-        verdict: The model's answer at the current point.
+        room: The changes that it may make.
         carried: The point before its projection.
+        budget: The gamma of the next attempt.
     """
 
     def __init__(self, run: Run) -> None:
-        self.run = run
-        self.verdict = run.attempt_originals()
-        self.carried = torch.zeros_like(run.region.lower)
-        self._point = torch.zeros_like(self.carried)
-        self._escape = self.carried[0]  # the direction to take where the gradient vanishes
-        self._clean_margin = self.verdict.margin
+        self.run, self.room, self.budget = run, run.room(run.gamma), run.gamma
+        self.carried = self._point = torch.zeros_like(self.room.lower)
+        self._noise = self.carried
         # Classes to explore, lowest first: by their clean rank, and by how often they were tried.
-        self._turn = self.verdict.logits.detach().argsort(descending=True).argsort().float()
-        self._turn.scatter_(1, run.classes[:, None], math.inf)
+        self._turn = run.clean.logits.argsort(descending=True).argsort().float()
+        self._turn.scatter_(1, run.goal.classes[:, None], math.inf)
 
-    def advance(self, phase: Phase) -> None:
-        """Step against the gradient at the current point."""
+    def advance(self, phase: Phase, aim: Tensor | None = None) -> None:
+        """Step along the gradient at the latest attempt, towards the class `aim` if given."""
         if phase.restart:
             self._restart()
         else:
             self.carried.lerp_(self._point, 1 - _CARRY)
-        self.carried.addcmul_(self._direction(phase), phase.size * self.run.unit)
+        if aim is None and phase.explore and not self.run.goal.targeted:
+            aim = self._turn.argmin(1)
+        slope = self.run.slope(_SOFTNESS * (phase.heat + 0.02), aim)
+        if phase.heat:
+            slope *= 1 + _JITTER * phase.heat * self._noise[:1]
+        self.carried.addcmul_(self._direction(slope), phase.size * self.room.reach)
 
-    def attempt(self, gamma: Tensor, limit: Tensor | None = None) -> None:
-        """Project onto the ball of `gamma`, and query the model there."""
-        self._point = self.run.region.project(self.carried, gamma)
-        self.verdict = self.run.attempt(self._point, gamma, limit)
-
-    def retire(self, finished: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-        """As `Run.retire`. An attempt must follow before the next step."""
-        own = (self.carried, self._clean_margin, self._turn)
-        kept = self.run.retire(finished, *own, *state)
-        self.carried, self._clean_margin, self._turn = kept[: len(own)]
-        return kept[len(own) :]
+    def attempt(self) -> None:
+        """Project onto the ball of `budget`, and query the model there."""
+        self._point = self.room.project(self.carried, self.budget)
+        self.run.attempt(Slots.of(self._point), self.budget, gradient=True)
 
     def affordable(self, rate: float) -> Tensor:
         """A budget worth trying after a success: the wider the win, the further below its cost."""
-        verdict = self.verdict
-        needed = self._clean_margin / (self._clean_margin - verdict.margin)  # if it were linear
+        verdict, clean = self.run.verdict, self.run.clean.margin
+        needed = clean / (clean - verdict.margin)  # if the model were linear
         return verdict.cost * needed.sqrt().nan_to_num(1).clamp(0.5, 1 - rate)
 
     def _restart(self) -> None:
-        self.carried.zero_()
-        self._escape = 2 * self.run.uniform(self.carried.shape[1]) - 1
-        rival = self._rival_logits().argmax(1, keepdim=True)
+        self.carried = torch.zeros_like(self.carried)
+        noise = 2 * self.run.uniform(*self.carried.shape[1:]) - 1
+        self._noise = noise.to(self.carried).expand_as(self.carried)
+        rival = self.run.goal.rivals(self.run.verdict.logits).argmax(1, keepdim=True)
         self._turn.scatter_(1, rival, self._turn.gather(1, rival) + self._turn.shape[1])
 
-    def _direction(self, phase: Phase) -> Tensor:
-        """The gradient, scaled by the most that moving one value to its bound would gain.
+    def _direction(self, slope: Tensor) -> Tensor:
+        """The slope, scaled by the most that moving one value to its bound would gain.
 
-        No scale of the model remains, and values that cannot move have no say in the step.
+        No scale of the model remains, and values that cannot move have no say in the step. Where
+        nothing is to be gained, the round's noise is the direction.
         """
-        region = self.run.region
-        slope = self.verdict.gradient(self._loss_weights(phase)).to(self.carried.dtype)
-        slope = slope.nan_to_num(0, 0, 0)  # such as a square root's at a black pixel
-        gains = slope * region.upper
-        gain = gains.amax(1).maximum(torch.mul(slope, region.lower, out=gains).amax(1))
-        direction = slope.div_(gain[:, None] / self.run.unit).clamp_(-_STEEPEST, _STEEPEST)
-        flat = ~((gain > 0) & gain.isfinite())
-        if flat.any():
-            direction[flat] = self._escape
-        return direction
+        gain = self.room.gains(slope).amax((1, 2), keepdim=True)
+        direction = slope.div_(gain / self.room.reach).clamp_(-_STEEPEST, _STEEPEST)
+        steep = (gain > 0) & gain.isfinite()
+        if steep.is_cpu and steep.all():  # another device would have to wait for the answer
+            return direction
+        return direction.where(steep, self._noise)
 
-    def _rival_logits(self) -> Tensor:
-        return self.verdict.logits.detach().scatter(1, self.run.classes[:, None], -math.inf)
 
-    def _loss_weights(self, phase: Phase) -> Tensor:
-        """The weight of each logit in the quantity to raise.
-
-        That is the margin over the best rival class, softened to several while the round is hot.
-        """
-        rivals = self._rival_logits()
-        weights = torch.zeros_like(rivals)
-        if phase.explore and not self.run.targeted:
-            weights.scatter_(1, self._turn.argmin(1, keepdim=True), 1.0)
-        else:
-            top, classes = rivals.topk(min(_RIVALS, rivals.shape[1] - 1))
-            gaps = top - top[:, :1]
-            temperature = -gaps.median(1, keepdim=True).values * _SOFTNESS * (phase.heat + 0.02)
-            weights.scatter_(1, classes, (gaps / temperature.abs()).nan_to_num(0).softmax(1))
-        weights.scatter_(1, self.run.classes[:, None], -1.0)
-        return -weights if self.run.targeted else weights
+def descend(run: Run, steps: int, aim: Tensor | None = None) -> None:
+    """Rounds that each end in the ball of the run's gamma. `aim` has a row for every image."""
+    if not steps or run.solved.all():
+        return
+    descent, phases = Descent(run), rounds(steps)
+    for step in run.steps(steps):
+        descent.advance(phases[step], None if aim is None else aim[run.active])
+        inflated = run.gamma * phases[step].inflation
+        shrunk = descent.affordable(SHRINK).clamp(run.gamma, inflated)
+        descent.budget = shrunk.where(run.verdict.fooled, inflated)
+        run.retire(run.solved, descent)
+        descent.attempt()
+        if run.solved.all():
+            break

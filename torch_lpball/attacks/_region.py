@@ -1,129 +1,126 @@
 """The images that an attack may return: in the ball, within bounds, and representable."""
 
-from dataclasses import dataclass
+import math
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torch_lpball.attacks._checks import Bounds, check_bounds, rounding_slack
-from torch_lpball.core.checks import check_count
-from torch_lpball.functional import project
+from torch_lpball.attacks._checks import check_within
+from torch_lpball.attacks._grid import Grid
+from torch_lpball.attacks._room import Room
+from torch_lpball.attacks._slots import Slots, take_rows
+from torch_lpball.attacks._threat import Threat, group_costs
+from torch_lpball.core.devices import moved, to_host, widest_float
+
+_EVEN = 4.0  # ranges within this factor of each other can share one step size
+_USUAL_MOVE = 0.75  # of a value's range
 
 
-@dataclass(frozen=True)
 class Region:
-    """A batch of flattened images, and how each may be changed.
+    """A batch of images under a threat, kept on the CPU in the layout of its `Grouping`.
 
     Attributes:
-        originals: The images, `(rows, n)`.
-        low: The least valid value of each entry, in float64.
-        high: The greatest.
-        lower: The most negative change of each entry, in the dtype of perturbations.
-        upper: The most positive.
-        levels: The number of valid values from `low` to `high`, or None for all.
-        p: The exponent of the cost.
-        init: The projection's start.
+        originals: The images, `(rows, members, groups)`.
+        weight: The float64 price of each group, or None.
     """
 
-    originals: Tensor
-    low: Tensor
-    high: Tensor
-    lower: Tensor
-    upper: Tensor
-    levels: int | None
-    p: float
-    init: str
+    def __init__(self, images: Tensor, threat: Threat, precision: torch.dtype) -> None:
+        """Changes will have the dtype of the images, or `precision` if that is finer."""
+        images, low, high = to_host(images), threat.low.double(), threat.high.double()
+        check_within(images, low, high)
+        self.p, self._init, self.grouping = threat.p, threat.init, threat.grouping
+        self.dtype = torch.promote_types(images.dtype, precision)
 
-    @classmethod
-    def around(
-        cls,
-        images: Tensor,
-        p: float,
-        bounds: Bounds,
-        levels: int | None,
-        init: str,
-        precision: torch.dtype = torch.float32,
-    ) -> "Region":
-        """The region around `images`, for perturbations of at least the given precision."""
-        low, high = (bound.flatten(1) for bound in check_bounds(bounds, images))
-        originals = images.flatten(1).contiguous()
-        if levels is not None:
-            _check_on_grid(originals, low, high, check_count("levels", levels, 2))
-        dtype = torch.promote_types(images.dtype, precision)
-        lower = (low - originals).clamp_(max=0).to(dtype).contiguous()
-        upper = (high - originals).clamp_(min=0).to(dtype).contiguous()
-        return cls(originals, low, high, lower, upper, levels, p, init)
+        def laid_out(values: Tensor, per_group: bool = False) -> Tensor:
+            return self.grouping.flatten(values, per_group=per_group).expand(len(images), -1, -1)
 
-    def select(self, rows: Tensor) -> "Region":
-        """The region of the images with these indices."""
-        tensors = (self.originals, self.low, self.high, self.lower, self.upper)
-        originals, low, high, lower, upper = (_select(values, rows) for values in tensors)
-        return Region(originals, low, high, lower, upper, self.levels, self.p, self.init)
+        self.originals = laid_out(images)
+        self.weight = None if threat.weight is None else laid_out(threat.weight.double(), True)
+        self._grid = None
+        if threat.levels is not None:
+            grid = Grid.under(images, low, high, threat.levels)
+            self._grid = Grid(laid_out(grid.origin), laid_out(grid.span), grid.top)
 
-    def project(self, changes: Tensor, gamma: Tensor) -> Tensor:
-        """The nearest perturbations in the ball and the box together."""
-        return project(changes, self.p, gamma, lower=self.lower, upper=self.upper, init=self.init)
+        spans = self.grouping.flatten(high - low).amax(1, keepdim=True)
+        widest = spans.amax(2, keepdim=True)
+        self._even = self.weight is None and bool(((spans == 0) | (spans * _EVEN >= widest)).all())
+        reach = widest if self._even else spans
+        self._reach = reach.where(reach > 0, 1).expand(len(images), -1, -1)
+        if threat.mask is not None:
+            low, high = low.where(threat.mask, images), high.where(threat.mask, images)
+        self._low, self._high = laid_out(low), laid_out(high)
+
+    def room(self, rows: Tensor, originals: Tensor) -> Room:
+        """The room of all groups of the images `rows`, on the device of their `originals`."""
+        device = originals.device
+        low, high, reach = (
+            moved(take_rows(values, rows), device, self.dtype)
+            for values in (self._low, self._high, self._reach)
+        )
+        weight = take_rows(self.weight, rows)
+        if weight is not None:
+            narrow = weight.to(widest_float(device))  # rounded up, so that budgets hold
+            weight = narrow.where(narrow >= weight, narrow.nextafter(2 * narrow + 1)).to(device)
+        return self._room(originals, low, high, weight, reach)
+
+    def room_at(self, rows: Tensor, index: Tensor) -> Room:
+        """The room of the groups `index` of the images `rows`."""
+        take = partial(_take, rows=rows, index=index)
+        weight = None if self.weight is None else take(self.weight)
+        reach = self._reach[rows] if self._even else take(self._reach)
+        low, high = take(self._low).to(self.dtype), take(self._high).to(self.dtype)
+        return self._room(take(self.originals), low, high, weight, reach.to(self.dtype))
+
+    @cached_property
+    def usual_cost(self) -> Tensor:
+        """For each image, about what it costs to move one group as far as it can go."""
+        spans = (self._high - self._low) * _USUAL_MOVE
+        costs = group_costs(spans, self.p, self.weight)[:, 0]
+        return costs.where(costs > 0, math.nan).nanmedian(1).values.nan_to_num(1)
+
+    @cached_property
+    def movable(self) -> Tensor:
+        """Which groups may change, `(rows, groups)`."""
+        return (self._high > self._low).any(1)
 
     def apply(
-        self, perturbations: Tensor, gamma: Tensor, *, spend_all: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """Add perturbations that cost at most `gamma`, so that the sums' changes do too.
+        self, rows: Tensor, changes: Slots, gamma: Tensor, *, spend_all: bool = False
+    ) -> tuple[Slots, Tensor]:
+        """Add changes that cost at most `gamma`, so that the differences of the sums do too.
 
-        On a grid, a change is rounded to the nearest level (outwards, if `spend_all`) while the
-        budget lasts, and inwards after that.
+        On a grid, `spend_all` rounds outwards while the budget lasts.
 
         Returns:
-            The images, and the float64 cost of their differences from the originals.
+            The new values of the images `rows`, and the float64 cost of each image.
         """
-        entries = perturbations.nonzero(as_tuple=True)  # few, so the exact work is cheap
-        rows = entries[0]
-        old, change = self.originals[entries], perturbations[entries].double()
-        if self.levels is None:
-            new = _add_inwards(old, change, self.low[entries], self.high[entries])
+        take = partial(_take, rows=rows, index=changes.index)
+        old, bounds = take(self.originals), (take(self._low), take(self._high))
+        weight = None if self.weight is None else take(self.weight)
+        costs, change = partial(group_costs, p=self.p, weight=weight), changes.values.double()
+        if self._grid is None:
+            new = _add_inwards(old, change, *bounds)
         else:
-            new = self._add_on_grid(entries, old, change, gamma, self.levels - 1, spend_all)
-        costs = self._cost(new.double() - old.double())
-        total = costs.new_zeros(len(perturbations)).index_add_(0, rows, costs)
-        return self.originals.index_put(entries, new), total
+            grid = Grid(take(self._grid.origin), take(self._grid.span), self._grid.top)
+            new = grid.add(old, change, bounds, costs, gamma * (1 + 1e-13), outwards=spend_all)
+        return Slots(changes.index, new), costs(new.double() - old).sum((1, 2))
 
-    def _cost(self, changes: Tensor) -> Tensor:
-        return changes.abs().pow(self.p) * (changes != 0)
+    def changes(self, rows: Tensor, new: Slots) -> Slots:
+        """The inverse of `apply`."""
+        differences = new.values.to(self.dtype) - _take(self.originals, rows, new.index)
+        return Slots(new.index, differences).only(new.filled).packed()
 
-    def _add_on_grid(
-        self,
-        entries: tuple[Tensor, ...],
-        old: Tensor,
-        change: Tensor,
-        gamma: Tensor,
-        top: int,
-        spend_all: bool,
-    ) -> Tensor:
-        low = self.low[entries]
-        span = self.high[entries] - low
-        start = ((old - low) / span * top).round()
-        wanted = change.abs() / span * top
-
-        def move(steps: Tensor) -> tuple[Tensor, Tensor]:
-            level = (start + steps * change.sign()).clamp(0, top)
-            value = torch.where(steps > 0, (low + span * level / top).to(old.dtype), old)
-            # The budget must hold both for the floats and for the file they are saved to.
-            size = torch.maximum((value.double() - old.double()).abs(), steps * span / top)
-            return value, size
-
-        steps = wanted.floor()
-        steps -= (move(steps)[1] > change.abs()).double()
-        inner, inner_size = move(steps.clamp(min=0))
-        outer, outer_size = move(wanted.ceil() if spend_all else wanted.round())
-        spent = self._cost(inner_size)
-        spare = (gamma * (1 + 1e-13)).index_add(0, entries[0], spent, alpha=-1)
-        extra = self._cost(outer_size) - spent
-        affordable = _first_served(entries[0], wanted - steps, extra, spare)
-        return torch.where(affordable, outer, inner)
+    def _room(
+        self, originals: Tensor, low: Tensor, high: Tensor, weight: Tensor | None, reach: Tensor
+    ) -> Room:
+        lower, upper = (low - originals).clamp_(max=0), (high - originals).clamp_(min=0)
+        return Room(
+            lower.contiguous(), upper.contiguous(), weight, reach, self._even, self.p, self._init
+        )
 
 
-def _select(values: Tensor, rows: Tensor) -> Tensor:
-    """Index the rows, without copying those that are views of a single one."""
-    return values[: len(rows)] if values.stride(0) == 0 else values.index_select(0, rows)
+def _take(values: Tensor, rows: Tensor, index: Tensor) -> Tensor:
+    return values[rows[:, None], :, index].transpose(1, 2)
 
 
 def _add_inwards(old: Tensor, change: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -133,28 +130,3 @@ def _add_inwards(old: Tensor, change: Tensor, low: Tensor, high: Tensor) -> Tens
     new = wanted.to(old.dtype)
     too_far = (new.double() - start).abs() > change.abs()
     return torch.where(too_far, new.nextafter(old), new)
-
-
-def _first_served(rows: Tensor, priority: Tensor, price: Tensor, funds: Tensor) -> Tensor:
-    """Which entries their row's funds pay for, highest priority first. `rows` is sorted."""
-    if not len(rows):
-        return torch.zeros_like(rows, dtype=torch.bool)
-    order = priority.argsort(descending=True, stable=True)
-    order = order[rows[order].argsort(stable=True)]
-    place = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
-    queues = price.new_zeros(len(funds), int(place.max()) + 1)
-    queues[rows, place] = price[order]
-    served = queues.cumsum(1)[rows, place] <= funds[rows]
-    return torch.empty_like(served).index_put_((order,), served)
-
-
-def _check_on_grid(images: Tensor, low: Tensor, high: Tensor, levels: int) -> None:
-    spacing = (high - low) / (levels - 1)
-    error = (images - low - ((images - low) / spacing).round() * spacing).abs()
-    off_grid = error > rounding_slack(low, high, images.dtype)
-    if off_grid.any():
-        raise ValueError(
-            f"levels={levels} needs images that are on that grid already, but one holds "
-            f"{images[off_grid][0].item():.6g}: check bounds, or round the images first, as in "
-            f"(images * {levels - 1}).round() / {levels - 1}"
-        )

@@ -1,21 +1,25 @@
-"""What all attacks share: checked arguments, counted queries and the best image so far."""
+"""What all searches share: counted queries, the best image so far, and a batch that shrinks.
+
+Dense tensors stay on the images' device. Whatever is known of an image as a whole, and the few
+values that an attempt changes, are kept on the CPU, where float64 is at hand and no step waits.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lpball.attacks._checks import Bounds, check_classes, check_images, check_init, check_p
+from torch_lpball.attacks._checks import not_integers
+from torch_lpball.attacks._goal import Goal
 from torch_lpball.attacks._region import Region
-from torch_lpball.attacks._victim import Model, are_probabilities, borrowed, call, input_gradient
-from torch_lpball.core.extras import require
-
-# A win by less than this share of the logits could be undone by another batch size's rounding.
-_CLEAR_WIN = 1e-5
+from torch_lpball.attacks._room import Room
+from torch_lpball.attacks._slots import Slots, take_rows
+from torch_lpball.attacks._threat import Threat
+from torch_lpball.attacks._victim import GradientWatch, Victim
+from torch_lpball.core.devices import moved, to_host, widest_float
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,9 @@ class AttackResult:
             the model already is unchanged. Where the attack failed, this is the attempt that
             came closest.
         success: Whether each image fools the model.
-        cost: `sum(|adversarial - input| ** p)` for each image, in float64. Read it together
-            with `success`: a failed attempt has a cost too.
+        cost: `sum(weight * |adversarial - input| ** p)` for each image, with the 2-norm of a
+            group in place of `|.|` under `group_dim`. It is float64 if the device has that. Read
+            it together with `success`: a failed attempt has a cost too.
         queries: How many times the model was given each image, the clean one included.
     """
 
@@ -41,193 +46,207 @@ class AttackResult:
 class Verdict(NamedTuple):
     """The model's answer to one attempt on each active image."""
 
-    images: Tensor
     logits: Tensor
-    margin: Tensor  # how far the logits are from fooled; negative beyond that
+    margin: Tensor
     fooled: Tensor  # clearly so
     cost: Tensor
-    kept: Tensor  # the rows that are their image's best so far
+    kept: Tensor  # whether it is its image's best so far
 
-    def gradient(self, weights: Tensor) -> Tensor:
-        """The gradient of the weighted sum of the logits, in the flattened images."""
-        return input_gradient(self.logits, weights, self.images)
+
+@dataclass(frozen=True)
+class Best:
+    """The best attempt so far on each active image."""
+
+    values: Slots
+    cost: Tensor
+    margin: Tensor
+    success: Tensor
+    clear: Tensor
+
+    def where(self, rows: Tensor, other: "Best") -> "Best":
+        return Best(**{name: v.where(rows, getattr(other, name)) for name, v in vars(self).items()})
 
 
 class Run:
-    """One attack on one batch.
+    """One attack on one batch. Its public tensors have a row for each active image.
 
     Attributes:
         active: The indices of the images still under attack.
-        region: The allowed changes of the active images.
-        classes: Their targets if `targeted`, else their labels.
-        unit: The widest range of valid values, which is the scale of every step.
+        gamma: The most that a result may cost.
+        clean: The verdict on the clean images.
+        verdict: The latest one.
     """
+
+    clean: Verdict
+    verdict: Verdict
+    best: Best
 
     def __init__(
         self,
-        model: Model,
+        victim: Victim,
         inputs: Tensor,
         labels: Tensor,
-        p: float,
-        *,
-        targets: Tensor | int | None,
-        bounds: Bounds,
-        levels: int | None,
-        init: str,
-        generator: torch.Generator | None,
-        progress: bool,
-        white_box: bool,
+        goal: Goal,
+        gamma: Tensor,
+        threat: Threat,
+        seed: int,
     ) -> None:
-        if not callable(model):
-            raise TypeError(f"model must be callable, got {type(model).__name__}")
-        if generator is not None and not isinstance(generator, torch.Generator):
-            raise TypeError(f"generator must be a torch.Generator, got {generator!r}")
-        inputs = check_images("inputs", inputs).clone()  # an inference tensor's clone is ordinary
-        self.region = Region.around(inputs, check_p(p), bounds, levels, check_init(init))
-        self.classes = check_classes("labels", labels, inputs)
-        self.targeted = targets is not None
-        if targets is not None:
-            self.classes = check_classes("targets", targets, inputs)
-        self.active = torch.arange(len(inputs), device=inputs.device)
-        self.shape = inputs.shape[1:]
-        self.unit = (self.region.upper - self.region.lower).amax(1, keepdim=True)
+        inputs = inputs.clone()  # an inference tensor's clone is ordinary
+        self.region = Region(inputs, threat, torch.float32)
+        self.goal, self.gamma = goal, gamma
+        self.active = torch.arange(len(inputs), device="cpu")
+        self.on_step: Callable[[], object] = lambda: None
 
-        self._model = model
-        self._white_box = white_box
-        self._generator = generator or torch.Generator().manual_seed(0)
-        self._tqdm = require("tqdm.auto", "attacks").tqdm if progress else None
-        self._best = self.region.originals.clone()
-        self._cost = inputs.new_zeros(len(inputs), dtype=torch.float64)
-        self._margin = torch.full_like(self._cost, math.inf)
-        self._success = torch.zeros_like(self._cost, dtype=torch.bool)
-        self._clear_success = torch.zeros_like(self._success)
-        self._queries = torch.zeros_like(self.active)
-        self._take_logarithm: bool | None = None
-        self._clean_size: Tensor | None = None
+        self._victim, self._labels, self._seed = victim, labels, seed
+        self._generator = torch.Generator()
+        self._originals = self._all_originals = threat.grouping.flatten(inputs)
+        self._watch = GradientWatch(len(inputs))
+        self._graph: tuple[Tensor, Tensor] | None = None
+        self._noise = torch.zeros_like(gamma)
+        self._calls = 0
+        self._adversarial = self._all_originals.clone()
+        self._success = torch.zeros_like(self.active, dtype=torch.bool)
+        self._cost, self._queries = torch.zeros_like(gamma), torch.zeros_like(self.active)
 
     @property
     def solved(self) -> Tensor:
-        """Which active images have clearly fooled the model."""
-        return self._clear_success[self.active]
+        """Which images have clearly fooled the model."""
+        return self.best.clear
 
-    @property
-    def best_cost(self) -> Tensor:
-        """The least cost at which they have, and infinity for the others."""
-        return self._cost[self.active].where(self.solved, math.inf)
+    def start(self, *, gradient: bool) -> None:
+        """Query the clean images. Those that fool the model, however narrowly, are solved."""
+        nothing = Slots.empty(*self._originals.shape[:2], self._originals.dtype)
+        scores = self._query(nothing, gradient)
+        self.goal = self._checked_goal(scores)
+        logits, margin, success = self._judge(scores)
+        # Near the boundary all logits can be near zero, so their clean noise counts as well.
+        self._noise, cost = self.goal.noise(logits, scores.dtype), torch.zeros_like(margin)
+        self.best = Best(values=nothing, cost=cost, margin=margin, success=success, clear=success)
+        self.clean = self.verdict = Verdict(logits, margin, success, cost, torch.ones_like(success))
 
-    @contextmanager
-    def guard(self) -> Iterator[None]:
-        """Borrow the model, with autograd on only if the attack needs it."""
-        with borrowed(self._model), torch.set_grad_enabled(self._white_box):
-            yield
+    def attempt(self, changes: Slots, budget: Tensor, *, gradient: bool) -> Verdict:
+        """Query the model, and keep the attempts within `gamma` that are the best so far.
 
-    def attempt(self, perturbations: Tensor, gamma: Tensor, limit: Tensor | None = None) -> Verdict:
-        """Query the model on the active images, and keep those that are the best so far.
+        A cheap and clear success is best, then any success, then a small margin.
 
         Args:
-            perturbations: In the ball of `gamma` and in the box.
-            gamma: The budget of each attempt.
-            limit: The most that a result may cost, if the attempts may cost more.
+            changes: In the box, and in the ball of `budget`.
+            budget: What rounding to a grid may spend.
+            gradient: Whether `slope` will be called.
         """
-        images, cost = self.region.apply(perturbations, gamma, spend_all=True)
-        images.requires_grad_(self._white_box)
-        self._queries[self.active] += 1
-        scores = call(self._model, images.view(-1, *self.shape))
-        if self._take_logarithm is None:
-            self._check_first_scores(scores)
-        logits = scores.to(torch.promote_types(scores.dtype, torch.float32))
-        if self._take_logarithm:  # probabilities saturate; their logarithms are logits
-            logits = logits.clamp(min=torch.finfo(logits.dtype).tiny).log()
+        values, cost = self.region.apply(self.active, changes, budget, spend_all=True)
+        scores = self._query(values, gradient)
+        logits, margin, success = self._judge(scores)
+        noise = self.goal.noise(logits, scores.dtype).maximum(self._noise)
+        fooled, best = success & (margin < -noise), self.best
+        closer = torch.where(success == best.success, margin < best.margin, success)
+        kept = torch.where(best.clear, fooled & (cost < best.cost), fooled | closer)
+        kept &= cost <= self.gamma * (1 + 1e-12)
+        if kept.any():
+            latest = Best(values=values, cost=cost, margin=margin, success=success, clear=fooled)
+            self.best = latest.where(kept, best)
+        self.verdict = Verdict(logits, margin, fooled, cost, kept)
+        return self.verdict
 
-        with torch.no_grad():
-            margin, success, fooled = self._judge(scores, logits)
-            kept = self._keep_best(images, cost, margin, success, fooled, limit)
-        return Verdict(images, logits, margin, fooled, cost, kept)
+    def slope(self, softness: float, aim: Tensor | None = None) -> Tensor:
+        """The gradient of `Goal.pull` at the latest attempt. No parameter's `.grad` is touched."""
+        assert self._graph is not None
+        (logits, originals), self._graph, gradient = self._graph, None, None
+        if logits.requires_grad:
+            weights = self.goal.pull(self.verdict.logits, softness, aim).to(logits.device)
+            (gradient,) = torch.autograd.grad(logits, originals, weights, allow_unused=True)
+        if gradient is None:
+            gradient = torch.zeros_like(self._originals)
+        elif self._victim.whole_batch:
+            gradient = gradient[self.active]
+        self._watch.note(self.active, gradient)
+        # One slope that is not finite, such as a root's at a black pixel, must not blind the rest.
+        return gradient.to(self.region.dtype).nan_to_num(0, 0, 0).contiguous()
 
-    def attempt_originals(self) -> Verdict:
-        """Query the clean images. Those that fool the model, however narrowly, are solved."""
-        verdict = self.attempt(torch.zeros_like(self.region.lower), torch.zeros_like(self._cost))
-        self._clear_success = self._success.clone()
-        return verdict
+    def room(self, budget: Tensor) -> Room:
+        return self.region.room(self.active, self._originals).within(budget)
 
-    def retire(self, finished: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-        """Take finished images out of the batch, and their rows out of `state`."""
+    def retire(self, finished: Tensor, search: object) -> None:
+        """Take finished images out of the batch, and their rows out of all that `search` holds.
+
+        An attempt must follow before the next `slope`.
+        """
         if not finished.any():
-            return state
+            return
+        self._record(finished.nonzero()[:, 0])
         rows = (~finished).nonzero()[:, 0]
-        self.region = self.region.select(rows)
-        self.active, self.classes, self.unit = (
-            self.active[rows],
-            self.classes[rows],
-            self.unit[rows],
-        )
-        return tuple(values.index_select(0, rows) for values in state)
+        for name in ("active", "goal", "gamma", "best", "_originals", "_noise"):
+            setattr(self, name, take_rows(getattr(self, name), rows))
+        self.clean = Verdict(*(part[rows] for part in self.clean))
+        self.verdict = Verdict(*(part[rows] for part in self.verdict))
+        vars(search).update({name: take_rows(part, rows) for name, part in vars(search).items()})
 
-    def steps(self, count: int, name: str) -> Iterable[int]:
-        """Count to `count`, with a progress bar if one was asked for."""
-        if self._tqdm is None:
-            return range(count)
-        return self._tqdm(range(count), desc=name, unit="step", leave=False)
+    def steps(self, count: int) -> Iterator[int]:
+        for step in range(count):
+            yield step
+            self.on_step()
 
     def uniform(self, *shape: int) -> Tensor:
-        """Random numbers in [0, 1). Images share them, so none depends on its batch."""
-        draws = torch.rand(
-            shape, generator=self._generator, device=self._generator.device, dtype=torch.float32
-        )
-        return draws.to(self.region.lower)
+        """Random numbers in [0, 1), on the CPU.
+
+        Images share them, and how many are drawn changes no later draw. So no image's numbers
+        depend on its batch.
+        """
+        self._seed += 1
+        self._generator.manual_seed(self._seed)
+        return torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")
+
+    def gradient_faults(self) -> Tensor:
+        return self._watch.faults(self._success.index_put((self.active,), self.best.success))
 
     def result(self) -> AttackResult:
-        adversarial = self._best.view(len(self._best), *self.shape)
-        return AttackResult(adversarial, self._success, self._cost, self._queries)
+        self._record(torch.arange(len(self.active), device="cpu"))
+        if self._victim.whole_batch:
+            self._queries.fill_(self._calls)
+        device = self._adversarial.device
+        return AttackResult(
+            adversarial=self.region.grouping.restore(self._adversarial),
+            success=self._success.to(device),
+            cost=moved(self._cost, device, widest_float(device)),
+            queries=self._queries.to(device),
+        )
 
-    def _check_first_scores(self, scores: Tensor) -> None:
-        unknown = (self.classes < 0) | (self.classes >= scores.shape[1])
+    def _record(self, rows: Tensor) -> None:
+        best, images = take_rows(self.best, rows), self.active[rows]
+        best.values.write(self._adversarial, images)
+        self._success[images], self._cost[images] = best.success, best.cost
+        self._queries[images] = self._calls
+
+    def _query(self, values: Slots, gradient: bool) -> Tensor:
+        """The scores of the active images with these values in them, on the CPU."""
+        whole, self._graph = self._victim.whole_batch, None
+        originals = (self._all_originals if whole else self._originals).detach()
+        with torch.set_grad_enabled(gradient):
+            images = originals.requires_grad_(gradient).clone()
+            # Unseen by autograd, which thus gives `originals` the gradient at `images`.
+            values.write(images.detach(), self.active if whole else None)
+            self._calls += 1
+            scores = self._victim.scores(self.region.grouping.restore(images), self._labels)
+            scores = scores[self.active] if whole else scores
+            if gradient:
+                self._graph = self._victim.logits(scores), originals
+        return to_host(scores.detach())
+
+    def _judge(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        logits = self._victim.logits(scores)
+        margin = self.goal.margin(logits)
+        return logits, margin, self.goal.reached(scores) & ~margin.isnan()
+
+    def _checked_goal(self, scores: Tensor) -> Goal:
+        classes, name = self.goal.classes, "targets" if self.goal.targeted else "labels"
+        if classes.is_floating_point() and self._victim.read.single_is_probability is None:
+            raise not_integers(name, classes.dtype)
+        unknown = (classes < 0) | (classes >= scores.shape[1])
         if unknown.any():
             raise ValueError(
-                f"{'targets' if self.targeted else 'labels'} must lie in 0..{scores.shape[1] - 1}, "
-                f"the model's classes, got {self.classes[unknown][0].item()}"
+                f"{name} must lie in 0..{scores.shape[1] - 1}, the model's classes, "
+                f"got {classes[unknown][0].item()}"
             )
         if scores.isnan().any():
             raise ValueError("model returns NaN for the clean inputs: check its weights and bounds")
-        self._take_logarithm = are_probabilities(scores)
-
-    def _judge(self, scores: Tensor, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each image's margin, whether it fools the model, and whether it clearly does."""
-        own = logits.gather(1, self.classes[:, None])[:, 0]
-        rival = logits.scatter(1, self.classes[:, None], -math.inf).amax(1)
-        margin = (rival - own if self.targeted else own - rival).double()
-        success = ((scores.argmax(1) == self.classes) == self.targeted) & ~margin.isnan()
-        # Both logits can be near zero at the boundary, so their clean size counts as well.
-        size = (own.abs() + rival.abs()).nan_to_num(0, 0)
-        if self._clean_size is None:
-            self._clean_size = size
-        noise = max(_CLEAR_WIN, torch.finfo(scores.dtype).eps / 2)
-        return (
-            margin,
-            success,
-            success & (margin < -noise * size.maximum(self._clean_size[self.active])),
-        )
-
-    def _keep_best(
-        self,
-        images: Tensor,
-        cost: Tensor,
-        margin: Tensor,
-        success: Tensor,
-        fooled: Tensor,
-        limit: Tensor | None,
-    ) -> Tensor:
-        """Prefer the cheapest clear success, then any success, then the smallest margin."""
-        active = self.active
-        closer = (success & ~self._success[active]) | (margin < self._margin[active])
-        better = torch.where(self.solved, fooled & (cost < self._cost[active]), fooled | closer)
-        if limit is not None:
-            better &= cost <= limit * (1 + 1e-12)
-        rows = better.nonzero()[:, 0]
-        kept = active[rows]
-        self._best[kept] = images[rows]
-        self._cost[kept] = cost[rows]
-        self._margin[kept] = margin[rows]
-        self._success[kept] = success[rows]
-        self._clear_success[kept] = fooled[rows]
-        return rows
+        return Goal(classes.long(), self.goal.targeted)

@@ -7,16 +7,19 @@ Foolbox's epsilon bounds the quasi-norm `sum(|change| ** p) ** (1 / p)`, so `gam
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from torch_lpball.attacks._black_box import random_search
-from torch_lpball.attacks._checks import as_tensor, check_p
+from torch_lpball.attacks._checks import Numbers, as_tensor, check_weight
 from torch_lpball.attacks._perturbation import project_perturbation
 from torch_lpball.attacks._run import AttackResult
+from torch_lpball.attacks._threat import Grouping, group_costs, group_norms
 from torch_lpball.attacks._white_box import min_cost, pgd
+from torch_lpball.core.checks import check_p
+from torch_lpball.core.devices import moved, to_host
 from torch_lpball.core.extras import missing_extra
-from torch_lpball.functional import lp_cost
+from torch_lpball.core.layout import Dims
 
 try:
     import eagerpy as ep
@@ -36,11 +39,23 @@ class LpBallDistance(Distance):
         p: The exponent.
         keep_values: Clip by undoing the smallest changes instead, which keeps images on their
             grid of levels.
+        group_dim: As for `pgd`.
+        weight: As for `pgd`.
     """
 
-    def __init__(self, p: float, *, keep_values: bool = False) -> None:
+    group_dim: Dims = None  # for pickles that lack them
+    weight: Numbers | None = None
+
+    def __init__(
+        self,
+        p: float,
+        *,
+        keep_values: bool = False,
+        group_dim: Dims = None,
+        weight: Numbers | None = None,
+    ) -> None:
         self.p = check_p(p)
-        self.keep_values = keep_values
+        self.keep_values, self.group_dim, self.weight = keep_values, group_dim, weight
 
     def __repr__(self) -> str:
         return f"LpBallDistance({self.p})"
@@ -48,31 +63,51 @@ class LpBallDistance(Distance):
     def __call__(self, references: Any, perturbed: Any) -> Any:
         """The quasi-norm of each image's change."""
         clean = _to_torch(references)
-        cost = lp_cost((_to_torch(perturbed).double() - clean).flatten(1), self.p)
-        return _like(references, (cost ** (1 / self.p) if self.p else cost).to(clean.dtype))
+        cost = self._measure(to_host(clean), to_host(_to_torch(perturbed)))[1].sum((1, 2))
+        norm = cost ** (1 / self.p) if self.p else cost
+        return _like(references, moved(norm, clean.device, clean.dtype))
 
     def clip_perturbation(self, references: Any, perturbed: Any, epsilon: float) -> Any:
         """Bring images within `epsilon`. Those within it already are unchanged."""
-        clean, images = _to_torch(references), _to_torch(perturbed)
-        gamma = _gamma(epsilon, self.p)
-        changes = (images.double() - clean).flatten(1)
-        over = lp_cost(changes, self.p) > gamma * (1 + 1e-12)
-        clipped = images.clone()
+        given = _to_torch(perturbed)
+        clean, images = to_host(_to_torch(references)), to_host(given)
+        gamma, (sizes, costs) = _gamma(epsilon, self.p), self._measure(clean, images)
+        funds = gamma * (1 + 1e-12)
+        over, clipped = costs.sum((1, 2)) > funds, images
         if self.keep_values:
-            sizes, order = changes[over].abs().sort(descending=True, stable=True)
-            fits = (sizes**self.p).cumsum(1) <= gamma
-            keep = fits.scatter(1, order, fits).view(-1, *images.shape[1:])
-            clipped[over] = images[over].where(keep, clean[over])
+            order = sizes.argsort(dim=2, descending=True, stable=True)
+            fits = costs.gather(2, order).cumsum(2) <= funds
+            keep = fits.scatter(2, order, fits) | (costs == 0)
+            grouping = Grouping(images.shape, self.group_dim)
+            clipped = grouping.flatten(images).where(keep, grouping.flatten(clean))
+            clipped = grouping.restore(clipped.contiguous())
         elif over.any():
-            between = (images[over].minimum(clean[over]), images[over].maximum(clean[over]))
-            clipped[over] = project_perturbation(
-                images[over], clean[over], self.p, gamma, bounds=between
+            clipped = project_perturbation(
+                images,
+                clean,
+                self.p,
+                gamma,
+                bounds=(images.minimum(clean), images.maximum(clean)),
+                group_dim=self.group_dim,
+                weight=self.weight,
             )
-        return _like(perturbed, clipped)
+        clipped = clipped.where(over.view(-1, *[1] * (images.ndim - 1)), images)
+        return _like(perturbed, clipped.to(given.device))
+
+    def _measure(self, clean: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+        """The size and the cost of each group's change."""
+        grouping, weight = Grouping(images.shape, self.group_dim), None
+        if self.weight is not None:
+            weight = check_weight(self.weight, images.shape, grouping.dims)
+            weight = grouping.flatten(weight, per_group=True)
+        changes = grouping.flatten(images.double() - clean)
+        return group_norms(changes), group_costs(changes, self.p, weight)
 
 
 class _Adapter:
     """Hands Foolbox's model, inputs and criterion to one of the attack functions."""
+
+    _runs = 0  # the seed of the next one, so that `repeat` draws anew each time
 
     def __init__(self, p: float = 0.5, **options: Any) -> None:
         self.p = check_p(p)
@@ -80,7 +115,12 @@ class _Adapter:
 
     @property
     def distance(self) -> LpBallDistance:
-        return LpBallDistance(self.p, keep_values=self.options.get("levels") is not None)
+        return LpBallDistance(
+            self.p,
+            keep_values=self.options.get("levels") is not None,
+            group_dim=self.options.get("group_dim"),
+            weight=self.options.get("weight"),
+        )
 
     def _run(
         self,
@@ -93,7 +133,8 @@ class _Adapter:
         if attack is not random_search and not isinstance(ep.astensor(inputs).raw, Tensor):
             raise TypeError(
                 f"{type(self).__name__} needs a PyTorchModel and torch inputs, got "
-                f"{type(ep.astensor(inputs).raw).__name__}: use LpRandomSearchAttack"
+                f"{type(ep.astensor(inputs).raw).__name__}: use LpRandomSearchAttack, which takes "
+                "NumPy, JAX and TensorFlow models"
             )
         criterion = get_criterion(criterion)
         if isinstance(criterion, TargetedMisclassification):
@@ -110,6 +151,9 @@ class _Adapter:
             return ep.astensor(model(_like(inputs, images))).raw
 
         options = {"bounds": tuple(model.bounds), **self.options, **options}
+        if options.get("generator") is None:
+            options["generator"] = torch.Generator().manual_seed(self._runs)
+            self._runs += 1
         result = attack(scores, _to_torch(inputs), classes, self.p, **options)
         return _like(inputs, result.adversarial)
 
@@ -122,7 +166,7 @@ class LpPGDAttack(_Adapter, FixedEpsilonAttack):
 
 
 class LpRandomSearchAttack(_Adapter, FixedEpsilonAttack):
-    """`random_search`, run once for each epsilon. It also takes Foolbox's `NumPyModel`.
+    """`random_search`, run once for each epsilon. It also takes NumPy, JAX and TensorFlow models.
 
     Foolbox adds one query of its own for each epsilon, to check the result.
     """
@@ -158,6 +202,8 @@ def _to_torch(values: Any) -> Tensor:
 
 
 def _like(template: Any, values: Tensor) -> Any:
-    """`values` as the same kind of array as `template`: torch, NumPy, or either in EagerPy."""
+    """`values` as the same kind of array as `template`, of any framework, in EagerPy or not."""
     wrapped, restore = ep.astensor_(template)
-    return restore(ep.astensor(values.numpy() if isinstance(wrapped.raw, np.ndarray) else values))
+    if isinstance(wrapped.raw, Tensor):
+        return restore(ep.astensor(values))
+    return restore(wrapped.from_numpy(values.numpy()))
