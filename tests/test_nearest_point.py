@@ -140,3 +140,11 @@ def test_an_entry_that_the_budget_cannot_afford_does_not_block_the_others(each_b
 def test_a_box_is_not_a_clip_afterwards(each_backend):
     y, upper = torch.tensor([10.0, 1.0]), torch.tensor([0.0, 0.5])
     assert project(y, 0.5, 0.5, upper=upper).tolist() == [0, 0.25]
+
+
+@pytest.mark.parametrize("p", [0.2, 0.5, 0.8])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_no_entry_lives_on_the_rounding_of_the_others(p, dtype, each_backend):
+    y = torch.ones(5, 8, dtype=dtype)
+    x = project(y, p, torch.arange(1.0, 6.0))
+    assert ((x == 0) | (x > 1e-6)).all()

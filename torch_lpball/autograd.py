@@ -16,6 +16,7 @@ class LpBallProjection(operator.LpBallProjection):
     the same however many iterations the solver took.
 
     Examples:
+        >>> import torch
         >>> y = torch.tensor([3.0, 2.0], requires_grad=True)
         >>> LpBallProjection.apply(y, 1.0, 2.0)[0].backward()
         >>> y.grad

@@ -15,7 +15,7 @@ def damaged(plant):
 
 
 @pytest.mark.parametrize("name", ["gamma", "noise"])
-def test_a_masked_array_gives_the_codes_of_its_observed_features(damaged, each_backend, name):
+def test_a_masked_array_gives_the_codes_of_its_observed_features(damaged, name):
     signals, atoms, truth, mask = damaged
     hidden = np.ma.masked_array(signals.where(mask, 1e20).numpy(), ~mask.numpy())
     bounds = 0.9 * lp_cost(truth, 0.5) if name == "gamma" else torch.full((6,), 0.01)

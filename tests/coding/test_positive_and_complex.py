@@ -5,7 +5,7 @@ from scipy.optimize import linprog, nnls
 from torch.nn.functional import normalize
 from torch.testing import assert_close
 
-from torch_lpball import learn_dictionary, lp_cost, project, sparse_code
+from torch_lpball import backend, learn_dictionary, lp_cost, project, sparse_code
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -17,12 +17,13 @@ def spectra():
     return 0.1 + ((0.5 + heights) * torch.exp(-((bands - centres) / 0.08).square())).sum(dim=1)
 
 
-@pytest.mark.parametrize("name", ["gamma", "noise"])
-def test_a_mixture_of_three_spectra_is_unmixed(each_backend, name):
+@pytest.mark.parametrize(("name", "on"), [("gamma", "auto"), ("noise", "auto"), ("noise", "torch")])
+def test_a_mixture_of_three_spectra_is_unmixed(name, on):
     atoms = spectra()
     truth = (0.2 + torch.rand(30, 40).double()) * (torch.rand(30, 40).argsort(dim=1) < 3)
     bound = {name: lp_cost(truth, 0.5) if name == "gamma" else 1e-6}
-    codes = sparse_code(truth @ atoms, atoms, 0.5, **bound, positive=True, tol=1e-7)
+    with backend(on):
+        codes = sparse_code(truth @ atoms, atoms, 0.5, **bound, positive=True, tol=1e-7)
     assert (codes >= 0).all()
     assert torch.equal(codes > 1e-4, truth > 0)
     assert_close(codes, truth, atol=1e-3, rtol=0)

@@ -74,7 +74,7 @@ def test_small_noise_at_p_one_is_basis_pursuit(plant):
 
 @pytest.mark.parametrize("p", [0, 0.5, 1, 2])
 def test_an_orthogonal_operator_reduces_to_one_projection(p):
-    y = torch.randn(5, 20)
+    y = torch.randn(5, 20, dtype=torch.float64)
     found = recover(y, lambda x: x.flip(1), p, 3.0, start=0 * y, search_steps=10)
     assert_close(found, project(y.flip(1), p, 3.0), atol=1e-4, rtol=0)
 

@@ -29,6 +29,8 @@ _LUCK = 1.0  # how much chance, beside its worth, decides which group leaves
 class GuidedSwaps(Swaps):
     """Probes and swaps on the active images of a run."""
 
+    _probed: Slots  # The moves of the latest probe; once it is judged, the best come first.
+
     def __init__(self, run: Run, *, resume: bool, aim: Tensor | None) -> None:
         super().__init__(run, resume=resume)
         self._aim, self._room = aim, run.room(run.gamma)
@@ -65,7 +67,8 @@ class GuidedSwaps(Swaps):
         ahead, behind = slopes.split([index.shape[1], point.index.shape[1]], dim=2)
 
         corners = self.room_at(index).corner(ahead)
-        self._probed = Slots(index, corners).only(wanted[:, : index.shape[1]] & corners.any(1))
+        new = corners.any(1) & ~_is_among(index, point.index)  # A short input has few others.
+        self._probed = Slots(index, corners).only(wanted[:, : index.shape[1]] & new)
         self._tire(self._probed, _AFTER_PROBE)
         worth = _worth(behind * point.values, point.values, self.room_at(point.index))
         worth = (worth / worth.abs().amax(1, keepdim=True)).nan_to_num(0)

@@ -4,7 +4,6 @@ Dense tensors stay on the images' device. Whatever is known of an image as a who
 values that an attempt changes, are kept on the CPU, where float64 is at hand and no step waits.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -115,7 +114,8 @@ class Run:
 
     def start(self, *, gradient: bool) -> None:
         """Query the clean images. Those that fool the model, however narrowly, are solved."""
-        nothing = Slots.empty(*self._originals.shape[:2], self._originals.dtype)
+        rows, members, _ = self._originals.shape
+        nothing = Slots.empty(rows, members, self._originals.dtype)
         scores = self._query(nothing, gradient)
         self.goal = self._checked_goal(scores)
         logits, margin, success = self._judge(scores)

@@ -48,15 +48,14 @@ class Operator(Linear):
         self._adjoint = self._from_autograd() if adjoint is None else adjoint
         self._check_adjoint(is_given=adjoint is not None)
 
-        total, reached = 0, False
+        total = torch.zeros((), dtype=torch.float64, device="cpu")
+        reached = self.like.new_zeros((), dtype=torch.bool)
         for _ in range(_SCALE_PROBES):
             probe = self._draw(self.like)
             image = self.apply(probe)
-            total, reached = (
-                total + (lengths(image) / lengths(probe)).square(),
-                reached | (image != 0),
-            )
-        self.scale = divisor(torch.as_tensor(total / _SCALE_PROBES, device="cpu").sqrt())
+            total = total + (lengths(image) / lengths(probe)).square()
+            reached = reached | (image != 0)
+        self.scale = divisor((total / _SCALE_PROBES).sqrt())
         self._scale = beside(self.scale, self.like)
         self.features = beside(reached.sum(dim=1, keepdim=True).clamp(min=1), self.like)
 

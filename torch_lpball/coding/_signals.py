@@ -71,7 +71,7 @@ def split_masked(values: Any) -> tuple[Any, np.ndarray | None]:
     """The data of a NumPy masked array, and where it is hidden; anything else, and None."""
     if not isinstance(values, np.ma.MaskedArray):
         return values, None
-    return values.data, np.ma.getmask(values) if np.ma.is_masked(values) else None
+    return values.data, np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Tensor | np.ndarray:

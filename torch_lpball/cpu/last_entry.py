@@ -8,7 +8,7 @@ the budget, and the minima are where it crosses upwards. docs/algorithm.md deriv
 import math
 from typing import NamedTuple
 
-from ..solvers.limits import FINEST_CELL, SPENDS_BUDGET
+from ..solvers.limits import FINEST_CELL, ROUNDING, SPENDS_BUDGET
 from .crossing import (
     Point,
     Split,
@@ -40,6 +40,8 @@ def _better(split: Split, best: Choice, point: Point) -> Choice:
     """Take `point` if it spends the budget, or nearly so at a charge, and is no worse."""
     miss, head = abs(excess_at(point)), point.head
     value = bound_at(split, head, point.ratio, point.spent) + head.multiplier * miss
+    if point.spent < ROUNDING * min(split.cost, 1.0):  # It would live on the head's rounding.
+        point = Point(0.0, 0.0, point.pace, head)
     if value <= best.value and miss < SPENDS_BUDGET:
         return Choice(value, head.multiplier, point.ratio, point.spent)
     return best

@@ -42,7 +42,8 @@ def code_greedily(task: Pursuit, codes: Tensor) -> Pursued:
                 some = rows[block]
                 observed = np.empty((0, 0), bool) if mask is None else mask[some]
                 units = signals[some] / lengths[some, None]
-                given = *map(np.ascontiguousarray, (units, observed)), noise[some], gamma[some]
+                units, observed = np.ascontiguousarray(units), np.ascontiguousarray(observed)
+                given = units, observed, noise[some], gamma[some]
                 found = chosen, values, nonzeros[block], residual[block]
                 pursue(*given, seen, goal, basis, scratch, *found)
                 row, place = np.nonzero(np.arange(nonzeros[block].max()) < nonzeros[block, None])

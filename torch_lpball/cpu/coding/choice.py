@@ -3,8 +3,9 @@
 import math
 
 from ...core.pursuit import NEGLIGIBLE
-from ..floats import SMALLEST_NORMAL, Array, power, to_bits
+from ..floats import SMALLEST_NORMAL, Array, power
 from ..jit import kernel
+from ..lanes import to_bits
 from .basis import Basis, add_multiple, dot, solve_transposed
 from .settle import Goal
 
