@@ -1,14 +1,22 @@
-"""The projection's speed and memory, as ratios to a sort of the same tensor in the same run."""
+"""The projection's speed and memory, as medians of paired runs beside a sort."""
 
 import argparse
-import functools
-import runpy
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from speed_peers import l1_projections
-from speed_tools import best_time, first_call_seconds, peak_extra_memory, print_table
+from speed_tools import (
+    Call,
+    first_call_seconds,
+    median_seconds,
+    paired,
+    peak_extra_memory,
+    print_table,
+    seconds_of,
+)
 from torch import Tensor
 
 from torch_lpball import backend, lp_cost, project, solve
@@ -22,52 +30,71 @@ class Bench:
 
     def __init__(self, quick: bool, picture: Path) -> None:
         self.quick, self.picture = quick, picture
-        self.time = functools.partial(best_time, seconds=0 if quick else 0.12)
+        self.ratio = partial(paired, pairs=1 if quick else 7)
+        self.seconds = partial(median_seconds, runs=1 if quick else 5)
         self.shapes = [(4, 300)] if quick else [(256, 3072), (1, 1_000_000), (4096, 256)]
 
-    def sort_time(self, y: Tensor) -> float:
-        return self.time(lambda: y.abs().sort(dim=-1))
-
-    def share_time(self, y: Tensor, p: float, share: float) -> float:
-        gamma = share * lp_cost(y.double(), p)
-        return self.time(lambda: project(y, p, gamma))
+    def over_sort(self, call: Call, y: Tensor) -> float:
+        return self.ratio(call, _sort(y))
 
     def gaussian(self) -> Iterator[Row]:
-        """Gaussian float32: time over the sort's, and at worst over `y.abs().pow(p).sum(-1)`"""
-        exponents = (0.1, 0.3, 0.5, 0.7, 0.9)
-        yield ["Work", "Sort, ms", "Share", *(f"p = {p}" for p in exponents), "Worst / pow"]
-        for shape in self.shapes:
-            y = torch.randn(shape)
-            # torch has a shortcut for p = 0.5, so the power is timed at another p.
-            sort, power = self.sort_time(y), self.time(lambda y=y: y.abs().pow(0.3).sum(-1))
+        """Gaussian float32: time over that of `y.abs().sort(dim=-1)`"""
+        exponents = (0.2, 0.5, 0.7, 0.9)
+        yield ["Work", "Share", *(f"p = {p}" for p in exponents)]
+        for y in map(torch.randn, self.shapes):
             for share in SHARES:
-                times = [self.share_time(y, p, share) for p in exponents]
-                ratios = [time / sort for time in times]
-                yield [_size(y), 1e3 * sort, f"{share:.0%}", *ratios, max(times) / power]
+                ratios = [self.over_sort(_at_share(y, p, share), y) for p in exponents]
+                yield [_size(y), f"{share:.0%}", *ratios]
+
+    def yardsticks(self) -> Iterator[Row]:
+        """Other work on the same input: time over the sort's"""
+        yield ["Work", "The sort, ms", "NumPy's sort", "`y.abs().pow(0.3).sum(-1)`", "A copy"]
+        for y in map(torch.randn, self.shapes):
+            calls = (lambda y=y: np.sort(np.abs(y.numpy())), lambda y=y: y.abs().pow(0.3).sum(-1))
+            ratios = [self.over_sort(call, y) for call in (*calls, y.clone)]
+            yield [_size(y), 1e3 * self.seconds(_sort(y)), *ratios]
 
     def loops(self) -> Iterator[Row]:
-        """Inside a loop, p = 0.5 and y ~ N(0, 0.04): time over the sort's"""
+        """Inside a loop, y ~ N(0, 0.04): time over the sort's"""
         y, image = 0.2 * torch.randn(self.shapes[0]), torch.rand(self.shapes[0])
-        lower, upper, leaf, row = -image, 1 - image, y.clone().requires_grad_(), y[0]
+        box, leaf = {"lower": -image, "upper": 1 - image}, y.clone().requires_grad_()
+        pixels = {name: bound.view(len(y), 3, -1) for name, bound in (box | {"y": y}).items()}
 
-        def in_torch() -> None:
+        def in_torch(p: float) -> None:
             with backend("torch"):
-                project(y, 0.5, 10.0)
+                project(y, p, 10.0)
 
-        cases: dict[str, Callable[[], object]] = {
-            "image box, gamma 4": lambda: project(y, 0.5, 4.0, lower=lower, upper=upper),
-            "gamma 10, forward and backward": lambda: torch.autograd.grad(
-                project(leaf, 0.5, 10.0), leaf, image
+        cases: dict[str, Callable[[float], object]] = {
+            "image box, gamma 4": lambda p: project(y, p, 4.0, **box),
+            "the same, `exact=True`": lambda p: project(y, p, 4.0, exact=True, **box),
+            "the same, whole pixels": lambda p: project(
+                p=p, gamma=4.0, dim=(1, 2), group_dim=1, **pixels
+            ),
+            "gamma 10, forward and backward": lambda p: torch.autograd.grad(
+                project(leaf, p, 10.0), leaf, image
             ),
             "gamma 10, torch back end": in_torch,
-            'gamma 10, `init="paper"`': lambda: project(y, 0.5, 10.0, init="paper"),
+            'gamma 10, `init="paper"`': lambda p: project(y, p, 10.0, init="paper"),
         }
-        yield ["Work", "Ratio"]
-        sort = self.sort_time(y)
+        exponents = (0.2, 0.5, 0.9)
+        yield [_size(y), *(f"p = {p}" for p in exponents)]
         for name, call in cases.items():
-            yield [f"{_size(y)}, {name}", self.time(call) / sort]
-        one_row = self.time(lambda: project(row, 0.5, 4.0)) / self.sort_time(row)
-        yield [f"one row of {len(row):,}, gamma 4, whole call", one_row]
+            yield [name, *(self.over_sort(partial(call, p), y) for p in exponents)]
+
+    def calls(self) -> Iterator[Row]:
+        """The fixed cost of a call on 1 x 8, p = 0.5"""
+        y, image, gamma = torch.randn(1, 8), torch.rand(1, 8), torch.ones(1)
+        cube, lower, upper = y.view(1, 2, 4), -image, 1 - image
+        plainest = partial(project, y, 0.5, 1.0)
+        cases = {
+            "numbers only": plainest,
+            "`dim=(1, 2)`": partial(project, cube, 0.5, 1.0, dim=(1, 2)),
+            "a tensor gamma": partial(project, y, 0.5, gamma),
+            "a box": partial(plainest, lower=lower, upper=upper),
+        }
+        yield ["Arguments", "Microseconds", "Over the first"]
+        for name, call in cases.items():
+            yield [name, 1e6 * self.seconds(call), self.ratio(call, plainest)]
 
     def kinds(self) -> Iterator[Row]:
         """Other input, p = 0.5: time over that of Gaussian float32 with as many survivors"""
@@ -90,19 +117,20 @@ class Bench:
                     y = kind(gaussian, share)
                     gamma = share * lp_cost(gaussian if "noise" in name else y, 0.5)
                     kept = (project(y, 0.5, gamma) != 0).double().mean().item()
-                    usual = self.share_time(gaussian, 0.5, _share_that_keeps(kept))
-                    row.append(self.time(functools.partial(project, y, 0.5, gamma)) / usual)
+                    usual = _at_share(gaussian, 0.5, _share_that_keeps(kept))
+                    row.append(self.ratio(partial(project, y, 0.5, gamma), usual))
                 yield row
 
     def sizes(self) -> Iterator[Row]:
         """One Gaussian float32 row, p = 0.5: milliseconds"""
         import matplotlib.pyplot as plt
 
-        names = ["share 1%", "share 50%", "sort"]
+        names = ["share 1%", "share 50%", "torch's sort", "NumPy's sort"]
         sizes, times = [10**k for k in range(3, 5 if self.quick else 8)], []
         yield ["Entries", *names]
         for y in map(torch.randn, sizes):
-            times.append([*(self.share_time(y, 0.5, share) for share in SHARES), self.sort_time(y)])
+            calls = [*(_at_share(y, 0.5, share) for share in SHARES), _sort(y)]
+            times.append([*map(self.seconds, [*calls, lambda y=y: np.sort(np.abs(y.numpy()))])])
             yield [f"{len(y):,}", *(1e3 * time for time in times[-1])]
         figure, axes = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
         axes.loglog(sizes, times, "o-", label=names)
@@ -117,17 +145,17 @@ class Bench:
         whole = sum(lp_cost(part, 0.5).item() for part in y.split(10**6))
         yield ["Entries", "Share", "Milliseconds", "Peak extra memory / input"]
         for share in (*SHARES, 0.99):
-            call = functools.partial(project, y, 0.5, share * whole)
+            call = partial(project, y, 0.5, share * whole)
             extra = peak_extra_memory(call) / y.nbytes
-            yield [f"{len(y):,}", f"{share:.0%}", 1e3 * best_time(call, 0, repeats=1), extra]
+            yield [f"{len(y):,}", f"{share:.0%}", 1e3 * seconds_of(call), extra]
 
     def peers(self) -> Iterator[Row]:
         """The l1 ball, Gaussian float32: time over the sort's, and largest difference from ours"""
         y = torch.randn(self.shapes[0])
         yield ["Projection", *(f"Share {share:.0%}" for share in SHARES), "Difference"]
-        sort, gammas = self.sort_time(y), [share * lp_cost(y, 1) for share in SHARES]
+        gammas = [share * lp_cost(y, 1) for share in SHARES]
         for name, call in {"ours": lambda y, g: project(y, 1, g), **l1_projections()}.items():
-            ratios = [self.time(functools.partial(call, y, gamma)) / sort for gamma in gammas]
+            ratios = [self.over_sort(partial(call, y, gamma), y) for gamma in gammas]
             apart = max((call(y, g) - project(y, 1, g)).abs().max().item() for g in gammas)
             yield [name, *ratios, apart]
 
@@ -145,25 +173,18 @@ class Bench:
             above = 100 * solve(y, 0.5, gamma, init="paper").gap / least
             yield [name, above.median().item(), above.max().item()]
 
-    def knapsack(self) -> Iterator[Row]:
-        """Attack-like rows, n = 64: the decrease of the objective over a dynamic programme's"""
-        reference = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "reference.py"))
-        y, p, gamma, weights, *box = reference["attack_rows"](2 if self.quick else 200, seed=1)
-        no_box = [torch.full_like(y, -torch.inf), torch.full_like(y, torch.inf)]
-        cases = {"box": (y**0, *box), "weights": (weights, *no_box), "both": (weights, *box)}
-        yield ["Constraint", "Within 0.1%", "Mean", "Worst", "Rows that IRBP finished"]
-        for name, (weight, lower, upper) in cases.items():
-            rows = zip(y, p.tolist(), gamma.tolist(), weight, lower, upper, strict=True)
-            best = torch.tensor([reference["best_decrease"](*row) for row in rows])
-            found = solve(y, p, gamma, weight=weight, lower=lower, upper=upper)
-            ratio = (found.x * (y - found.x / 2)).sum(1) / best
-            close, finished = (ratio >= 0.999).double().mean(), found.iterations.count_nonzero()
-            yield [name, f"{close:.1%}", f"{ratio.mean():.2%}", f"{ratio.min():.1%}", int(finished)]
-
     def startup(self) -> Iterator[Row]:
         """Importing the package and projecting once, beyond importing torch: seconds"""
         yield ["Process", "Seconds"]
         yield from zip(("first ever", "a later one"), first_call_seconds(self.quick), strict=False)
+
+
+def _sort(y: Tensor) -> Call:
+    return lambda: y.abs().sort(dim=-1)
+
+
+def _at_share(y: Tensor, p: float, share: float) -> Call:
+    return partial(project, y, p, share * lp_cost(y.double(), p))
 
 
 def _size(y: Tensor) -> str:
@@ -181,7 +202,8 @@ def _share_that_keeps(kept: float) -> float:
     return share
 
 
-TABLES = ["gaussian", "loops", "kinds", "sizes", "huge", "peers", "quality", "knapsack", "startup"]
+TABLES = ["gaussian", "yardsticks", "loops", "calls", "kinds", "sizes", "huge", "peers"]
+TABLES += ["quality", "startup"]
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -3,12 +3,15 @@
 import math
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+
+Call = Callable[[], object]
 
 _FIRST_CALL = """
 import time, torch
@@ -19,17 +22,31 @@ print(time.perf_counter() - start)
 """
 
 
-def best_time(call: Callable[[], object], seconds: float, repeats: int = 3) -> float:
-    """The shortest of at least `repeats` calls, and of as many more as fit into `seconds`."""
-    times: list[float] = []
-    while len(times) < repeats or sum(times[1:]) < seconds:
-        start = time.perf_counter()
+def seconds_of(call: Call, repeats: int = 1) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
         call()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return (time.perf_counter() - start) / repeats
 
 
-def peak_extra_memory(call: Callable[[], object]) -> float:
+def paired(call: Call, yardstick: Call, pairs: int) -> float:
+    """The median ratio of the two times, taken in turns so that neither finds the caches its own.
+
+    Calls that are too short for the clock are repeated for a millisecond.
+    """
+    seconds_of(call), seconds_of(yardstick)  # Kernels are compiled or loaded here.
+    ours, theirs = (math.ceil(1e-3 / seconds_of(each)) for each in (call, yardstick))
+    ratios = [seconds_of(call, ours) / seconds_of(yardstick, theirs) for _ in range(pairs)]
+    return statistics.median(ratios)
+
+
+def median_seconds(call: Call, runs: int) -> float:
+    call()
+    repeats = math.ceil(1e-3 / seconds_of(call))
+    return statistics.median(seconds_of(call, repeats) for _ in range(runs))
+
+
+def peak_extra_memory(call: Call) -> float:
     """By how many bytes a call raises the resident memory at its peak; NaN except on Linux."""
     if sys.platform != "linux":
         return math.nan

@@ -28,6 +28,8 @@ class Screen:
     def __init__(self, problem: Problem, p_range: tuple[float, float]) -> None:
         rows, n = problem.y.shape
         self.solution = solved(torch.empty_like(problem.y))
+        if p_range[0] == p_range[1]:  # Formulas in a number cost the device no calls.
+            problem = problem._replace(p=p_range[0])
         self._problem, self._groups = problem, n // problem.group
         self._open = torch.arange(rows, device="cpu")  # The rows that are not settled.
         self._open_there: Tensor | None = None  # The same on the device, unless they are all.

@@ -40,8 +40,8 @@ def _better(split: Split, best: Choice, point: Point) -> Choice:
     """Take `point` if it spends the budget, or nearly so at a charge, and is no worse."""
     miss, head = abs(excess_at(point)), point.head
     value = bound_at(split, head, point.ratio, point.spent) + head.multiplier * miss
-    if point.spent < ROUNDING * min(split.cost, 1.0):  # It would live on the head's rounding.
-        point = Point(0.0, 0.0, point.pace, head)
+    if point.spent < ROUNDING * min(split.cost, 1.0) and best.value < math.inf:
+        return best  # The last entry would live on the rounding of the head, and zero is as good.
     if value <= best.value and miss < SPENDS_BUDGET:
         return Choice(value, head.multiplier, point.ratio, point.spent)
     return best

@@ -52,7 +52,7 @@ def _shrinking_spans(items: int, threads: int) -> list[tuple[int, int]]:
     """Large spans first and small ones last, so that threads end together however they start."""
     edges = [0]
     while (left := items - edges[-1]) > 0:
-        edges.append(edges[-1] + min(max(left // (2 * threads), items // (24 * threads), 1), left))
+        edges.append(edges[-1] + min(max(left // (2 * threads), items // (6 * threads), 1), left))
     return list(itertools.pairwise(edges))
 
 
