@@ -179,3 +179,16 @@ def test_the_sparse_backward_pass_with_groups():
         return project(y, 0.5, gamma, dim=(1, 2), group_dim=2, weight=weight)
 
     assert gradcheck(function, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("p", [0, 0.1, 0.5, 1, 1.5])
+@pytest.mark.parametrize("kind", ["plain", "weights", "box"])
+def test_the_kernels_gradient_is_the_general_one(p, kind):
+    y, grad = torch.randn(2, 40, 70, dtype=torch.float64)
+    y[0, 3], y[1], y[2] = torch.nan, 1e-30 * y[1], y[2].sign()
+    options = {"weights": {"weight": 0.2 + torch.rand(70)}, "box": {"lower": -torch.rand(70)}}
+    x = project(y.requires_grad_(), p, 60 * torch.rand(40) ** 3, **options.get(kind, {}))
+    for given in (grad, grad[:1].expand_as(y), grad.new_ones(()).expand_as(y)):
+        (fast,) = torch.autograd.grad(x, y, given, retain_graph=True)
+        (general,) = torch.autograd.grad(x, y, given, create_graph=True)
+        torch.testing.assert_close(fast, general, equal_nan=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.derivative import Linearisation
+from .backend import on_kernels
 from .checks import extreme
 from .records import Problem
 from .tracing import is_concrete
@@ -18,8 +19,22 @@ def pull_back(
     """The vector-Jacobian product, for the fields of the problem that are `needed`."""
     # Looking for the support would make another device wait, and hide from a higher derivative.
     on_host = x.is_cpu and not torch.is_grad_enabled() and is_concrete(x, grad_x)
-    support = _Support(x, problem.group) if on_host and _zeros_stay(problem) else None
-    if support is None or not 0 < 2 * support.width * problem.group <= x.shape[1]:
+    if not (on_host and _zeros_stay(problem)):
+        return Linearisation(problem, x).pull_back(grad_x, needed)
+    usual = set(needed) == {"y"} and problem.group == 1
+    if not (found := usual and on_kernels("gradient.pull_back", problem, x, grad_x)):
+        return _on_support(problem, x, grad_x, needed)
+    grad, rest = found
+    if len(rest):
+        grad[rest] = _on_support(problem.take(rest), x[rest], grad_x[rest], needed)["y"]
+    return {"y": grad}
+
+
+def _on_support(
+    problem: Problem, x: Tensor, grad_x: Tensor, needed: Collection[str]
+) -> dict[str, Tensor]:
+    support = _Support(x, problem.group)
+    if not 0 < 2 * support.width * problem.group <= x.shape[1]:
         return Linearisation(problem, x).pull_back(grad_x, needed)
 
     packed = Linearisation(problem.map_rows(support.pack), support.pack(x))
