@@ -46,6 +46,14 @@ def pdpgd(model: nn.Module, images: Tensor, labels: Tensor, steps: int) -> Tenso
     )
 
 
+def l1_apgd(
+    model: nn.Module, images: Tensor, labels: Tensor, steps: int, *, gamma: float, **options: object
+) -> Tensor:
+    return load("adv_lib.attacks").apgd(
+        model, images, labels, eps=gamma, norm=1, n_iter=steps, **options
+    )
+
+
 def one_pixel(
     model: nn.Module, images: Tensor, labels: Tensor, steps: int, *, pixels: int
 ) -> Tensor:

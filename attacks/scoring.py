@@ -15,18 +15,32 @@ class Outcome:
     """What one attack did to each image."""
 
     name: str
-    steps: int
+    steps: int | None
     minimises: bool  # or else it stops at its first success
-    changes: Tensor
+    changes: Tensor  # The size of the change of each value, or of each pixel.
     success: Tensor
+    slack: float = 1e-12  # The share by which a cost may exceed its budget.
 
     def costs(self, p: float) -> Tensor:
         """The cost of each success, and infinity for each failure."""
         terms = self.changes.abs() ** p * (self.changes != 0)
         return terms.sum(1).where(self.success, torch.inf)
 
+    def wins(self, p: float, gamma: float) -> Tensor:
+        return self.costs(p) <= gamma * (1 + self.slack)
+
     def fooled_within(self, p: float, gamma: float) -> int:
-        return int((self.costs(p) <= gamma * (1 + 1e-12)).sum())
+        return int(self.wins(p, gamma).sum())
+
+
+def together(outcomes: list[Outcome], p: float) -> Outcome:
+    """The cheapest success of any of the attacks on each image."""
+    best = torch.stack([outcome.costs(p) for outcome in outcomes]).argmin(0)
+    chosen = best, torch.arange(len(best))
+    changes = torch.stack([outcome.changes for outcome in outcomes])[chosen]
+    success = torch.stack([outcome.success for outcome in outcomes])[chosen]
+    slack = max(outcome.slack for outcome in outcomes)
+    return Outcome("the files together", None, False, changes, success, slack)
 
 
 def median(values: Tensor) -> float:
@@ -40,7 +54,7 @@ def table(outcomes: list[Outcome], p: float, gamma: float) -> str:
     header += [f"Median cost, p = {p:g}", "Median l0", "Mean l0", "Median l1"]
     rows = [header, ["---"] + ["---:"] * (len(header) - 1)]
     for outcome in outcomes:
-        row = [outcome.name, str(outcome.steps), str(outcome.fooled_within(p, gamma))]
+        row = [outcome.name, str(outcome.steps or ""), str(outcome.fooled_within(p, gamma))]
         if outcome.minimises:
             l0 = outcome.costs(0)
             row += [str(int(outcome.success.sum())), f"{median(outcome.costs(p)):.2f}"]

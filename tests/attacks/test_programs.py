@@ -1,7 +1,11 @@
 import importlib.util
 
+import numpy as np
 import pytest
 import torch
+
+from torch_lpball import attacks
+from torch_lpball.cifar import load_model
 
 
 def rows_of(table):
@@ -28,6 +32,28 @@ def test_compare_scores_draws_and_caches(run_program, tmp_path):
     assert again["pgd"] == rows["pgd"]
 
 
+def test_compare_scores_the_files_of_any_attack(run_program, tmp_path):
+    program = "attacks/compare.py", "--quick", "--p", 0, "--pixels", "--gamma"
+    assert run_program(*program, 9, "--export", "clean.pt") == ""
+    clean = torch.load(tmp_path / "clean.pt", weights_only=True)
+    images, labels = clean["images"], clean["labels"]
+    found = attacks.pgd(load_model(), images, labels, 0, 40, group_dim=1, levels=256)
+    assert found.success.all()
+    first = torch.arange(4)[:, None, None, None] < 1
+    torch.save(found.adversarial.where(first, images), tmp_path / "one.pt")
+    np.save(tmp_path / "three.npy", (255 * images.where(first, found.adversarial)).round().byte())
+
+    def fooled(gamma):
+        rows = rows_of(run_program(*program, gamma, "--score", "one.pt", "three.npy"))
+        return [int(row[f"Fooled within cost {gamma}"]) for row in rows.values()]
+
+    assert fooled(40) == [1, 3, 4] and fooled(0) == [0, 0, 0]
+    for bad, message in [(images[:2], "has shape"), (images - 1, "outside"), ("text", "cannot")]:
+        torch.save(bad, tmp_path / "one.pt")
+        with pytest.raises(SystemExit, match=message):
+            fooled(40)
+
+
 @pytest.mark.skipif(not importlib.util.find_spec("adv_lib"), reason="see attacks/peers.py")
 def test_compare_runs_a_peer(run_program):
     rows = rows_of(run_program("attacks/compare.py", "--quick", "--attacks", "sigma-zero"))
@@ -42,5 +68,5 @@ def test_overhead_is_a_share(run_program):
 
 def test_black_box_example_keeps_the_budget(run_program):
     lines = run_program("examples/black_box_evolution.py", "--quick").splitlines()
-    costs = [float(line.split()[-1]) for line in lines]
+    costs = [float(line.split()[-1]) for line in lines if "cost" in line]
     assert len(costs) == 2 and all(0 < cost <= 4 for cost in costs)

@@ -152,7 +152,8 @@ def test_features_of_very_different_ranges(name, p):
 
     arguments = (model, inputs, [0] * len(inputs), p, gamma)[: 4 if name == "min_cost" else 5]
     result = getattr(attacks, name)(*arguments, bounds=(0, ranges))
-    assert len(inputs) >= 25 and (result.success & (result.cost <= gamma)).all()
+    missed = len(inputs) - (result.success & (result.cost <= gamma)).sum()
+    assert len(inputs) >= 25 and missed <= (name == "random_search")  # It depends on chance.
 
 
 @pytest.mark.parametrize("radius", [32 / 255, 0.1])

@@ -23,6 +23,7 @@ _COOLING = 0.7  # the share of a round in which the budget shrinks
 _CARRY = 0.8  # the share of the dropped part that each step keeps
 _FIRST_STEP, _LAST_STEP = 0.8, 0.3  # of a round, in full moves
 _POLISH_STEP = 0.05  # the last of all
+_LEAP = 100.0
 _STEEPEST = 100.0  # keeps the steps of values that cannot move finite
 _SOFTNESS = 0.2  # of the margin, at the start of a round
 _JITTER = 0.2  # the share by which a round's own noise changes each slope at its start
@@ -41,23 +42,35 @@ class Phase(NamedTuple):
         return _INFLATION**self.heat
 
 
-def rounds(steps: int) -> list[Phase]:
-    """Split `steps` into rounds. More steps make the rounds both longer and more numerous."""
+def roundness(p: float) -> float:
+    """From 0 up to p = 0.5, where values enter by jumps, to 1 from p = 1, where they slide."""
+    return min(max(2 * p - 1, 0), 1)
+
+
+def rounds(steps: int, fine: float = 0) -> list[Phase]:
+    """Split `steps` into rounds. More steps make the rounds both longer and more numerous.
+
+    `fine`, up to 1, shortens the steps, and most of all the last ones of a round.
+    """
     count = max(1, round(math.sqrt(steps) / 2.3))
+    first, last = _FIRST_STEP / 2**fine, _LAST_STEP / 4**fine
     phases = []
     for number in range(count):
         length = (steps + number) // count
         for step in range(length):
-            size = _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (step / length)
+            size = first * (last / first) ** (step / length)
             heat = max(0.0, 1 - (step + 1) / length / _COOLING)
             phases.append(Phase(size, heat, step == 0, number % 3 == 2 and heat > 0.4))
     return phases
 
 
-def polish(steps: int) -> list[Phase]:
-    """Ever shorter steps, to settle on the decision boundary."""
-    ratio = _POLISH_STEP / _LAST_STEP
-    return [Phase(_LAST_STEP * ratio ** ((step + 1) / steps)) for step in range(steps)]
+def polish(steps: int, p: float) -> list[Phase]:
+    """Ever shorter steps, to settle on the decision boundary.
+
+    A count gains nothing from short ones. Its steps are so long that the slopes alone choose.
+    """
+    first, last = (_LAST_STEP, _POLISH_STEP) if p else (_LEAP, _FIRST_STEP)
+    return [Phase(first * (last / first) ** ((step + 1) / steps)) for step in range(steps)]
 
 
 class Descent:
@@ -126,7 +139,7 @@ def descend(run: Run, steps: int, aim: Tensor | None = None) -> None:
     """Rounds that each end in the ball of the run's gamma. `aim` has a row for every image."""
     if not steps or run.solved.all():
         return
-    descent, phases = Descent(run), rounds(steps)
+    descent, phases = Descent(run), rounds(steps, fine=roundness(run.region.p))
     for step in run.steps(steps):
         descent.advance(phases[step], None if aim is None else aim[run.active])
         inflated = run.gamma * phases[step].inflation

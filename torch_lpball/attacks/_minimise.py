@@ -30,7 +30,7 @@ def minimise(run: Run, steps: int) -> None:
     run.start(gradient=True)
     polishing = int(steps * _POLISH_SHARE)
     searching = steps - polishing
-    descent, phases = _Minimiser(run), rounds(searching) + polish(polishing)
+    descent, phases = _Minimiser(run), rounds(searching) + polish(polishing, run.region.p)
 
     for step in run.steps(steps):
         phase, verdict, solved = phases[step], run.verdict, run.solved

@@ -82,10 +82,9 @@ class Room:
         """
         if self.even:
             return self.nearest(changes, gamma)
-        unit = self.reach.log2().ceil_().exp2_()  # a power of two scales without rounding
-        weight = self.weight
-        if self.p:
-            prices = unit.pow(self.p).mul_(1 + 8 * torch.finfo(unit.dtype).eps)  # never too low
+        unit, weight = self.reach, self.weight
+        if self.p:  # The prices are raised by more than scaling back can add to a cost.
+            prices = unit.pow(self.p).mul_(1 + (8 + self.p) * torch.finfo(unit.dtype).eps)
             weight = prices if weight is None else weight * prices
         scaled = replace(self, lower=self.lower / unit, upper=self.upper / unit, weight=weight)
         return scaled.nearest(changes / unit, gamma) * unit

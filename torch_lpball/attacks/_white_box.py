@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lpball.attacks._checks import Bounds, Numbers
-from torch_lpball.attacks._descent import descend
+from torch_lpball.attacks._descent import descend, roundness
 from torch_lpball.attacks._guided import refine
 from torch_lpball.attacks._job import Job, outside_inference_mode
 from torch_lpball.attacks._minimise import minimise
@@ -15,6 +15,8 @@ from torch_lpball.attacks._run import AttackResult, Run
 from torch_lpball.attacks._victim import Model
 from torch_lpball.core.checks import check_count
 from torch_lpball.core.layout import Dims
+
+_DESCENT_SHARE, _LEAST_DESCENT = 0.25, 16  # of the steps, up to p = 0.5; swaps get the rest
 
 
 @outside_inference_mode
@@ -177,7 +179,8 @@ def min_cost(
 
 
 def follow_gradients(run: Run, steps: int, aim: Tensor | None = None) -> None:
-    """The search of `pgd`: descent, then swaps."""
-    descending = steps if run.region.p >= 1 else max(min(steps, 16), steps // 4)
+    """The search of `pgd`: descent, then swaps, which suit only a few long moves."""
+    share = _DESCENT_SHARE + 1.5 * roundness(run.region.p)
+    descending = min(steps, max(_LEAST_DESCENT, int(steps * share)))
     descend(run, descending, aim)
     refine(run, steps - descending, resume=aim is None, aim=aim)
