@@ -10,10 +10,11 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import torch
 from scipy.optimize import linprog
 from sklearn.linear_model import orthogonal_mp
 
-from torch_lpball import lp_cost, sparse_code
+from torch_lpball import lp_cost, recover, sparse_code
 
 MEASUREMENTS, ENTRIES = 100, 256
 SIGNALS_A_MATRIX = 25
@@ -41,10 +42,13 @@ def methods(
 ) -> dict[str, Callable[[], np.ndarray]]:
     """Each method, given the measurements and only what its name says of the truth."""
     signals = truth @ dictionary
-    count = np.count_nonzero(truth[0])
+    count, matrix = np.count_nonzero(truth[0]), torch.from_numpy(dictionary)
     return {
         "lp ball, true gamma": lambda: sparse_code(signals, dictionary, p, lp_cost(truth, p)),
         "lp ball, noise=1e-6": lambda: sparse_code(signals, dictionary, p, noise=1e-6),
+        "the same, from the operator alone": lambda: recover(
+            signals, lambda x: x @ matrix, p, noise=1e-6, start=0 * truth
+        ),
         "OMP, true count": lambda: orthogonal_mp(dictionary.T, signals.T, n_nonzero_coefs=count).T,
         "basis pursuit": lambda: np.stack([basis_pursuit(row, dictionary) for row in signals]),
     }
@@ -64,7 +68,7 @@ def recovered(nonzeros: int, signals: int, p: float, seed: int) -> dict[str, int
 
 def draw_curves(results: dict[int, dict[str, int]], signals: int, p: float, path: Path) -> None:
     figure, axes = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
-    for name, marker in zip(next(iter(results.values())), "os^v", strict=True):
+    for name, marker in zip(next(iter(results.values())), "osx^v", strict=True):
         shares = [100 * counts[name] / signals for counts in results.values()]
         axes.plot(list(results), shares, marker=marker, label=name)
     axes.set(xlabel="nonzeros", ylabel="signals recovered (%)")

@@ -1,22 +1,27 @@
-"""Reading photographs and drawing results, for the examples on images."""
+"""Reading photographs, cutting them up and drawing results, for the examples on images."""
 
 import argparse
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from PIL import Image, ImageOps
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
-from skimage.util import montage
+from skimage.util import img_as_float32, montage
+from torch.nn.functional import fold, unfold
 
-PATCH = 8
+PATCH, STRIDE = 8, 2
 
 
-def photograph_parser(description: str | None, output: str) -> argparse.ArgumentParser:
-    """The options that the examples share."""
+def photograph_parser(
+    description: str | None, output: str, sample: str = "camera"
+) -> argparse.ArgumentParser:
+    """The options that the examples share. `sample` is one of scikit-image's grey images."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("image", nargs="?", type=Path, help="default: scikit-image's camera")
+    parser.add_argument("image", nargs="?", type=Path, help=f"default: scikit-image's {sample}")
+    parser.set_defaults(sample=sample)
     parser.add_argument("--output", type=picture_path, default=output, help="default: %(default)s")
     parser.add_argument("--quick", action="store_true", help="a small run of a second or two")
     return parser
@@ -39,10 +44,10 @@ def noise_level(text: str) -> float:
     return float(text) / 255
 
 
-def load_photograph(options: argparse.Namespace) -> np.ndarray:
+def load_photograph(options: argparse.Namespace, multiple_of: int = 1) -> np.ndarray:
     """The chosen image in shades of grey from 0 to 1, shrunk to at most 512 pixels a side."""
     if options.image is None:
-        image = Image.fromarray(data.camera().astype(np.float32) / 255)
+        image = Image.fromarray(img_as_float32(getattr(data, options.sample)()))
     elif options.image.resolve() == options.output.resolve():
         raise SystemExit(f"--output would overwrite {options.image}: choose another name")
     else:
@@ -54,7 +59,8 @@ def load_photograph(options: argparse.Namespace) -> np.ndarray:
     image.thumbnail((64, 64) if options.quick else (512, 512))
     if min(image.size) < 2 * PATCH:
         raise SystemExit(f"the image needs {2 * PATCH} pixels a side, and has {image.size}")
-    return np.asarray(image).clip(0, 1)
+    width, height = (side - side % multiple_of for side in image.size)
+    return np.asarray(image)[:height, :width].clip(0, 1)
 
 
 def _shades(image: Image.Image) -> np.ndarray:
@@ -64,6 +70,17 @@ def _shades(image: Image.Image) -> np.ndarray:
     paper = Image.new("RGBA", image.size, "white")
     opaque = Image.alpha_composite(paper, image.convert("RGBA"))
     return np.asarray(opaque.convert("L"), dtype=np.float32) / 255
+
+
+def cut(image: torch.Tensor) -> torch.Tensor:
+    """Overlapping patches, one a row."""
+    return unfold(image[None], PATCH, stride=STRIDE).T
+
+
+def paste(patches: torch.Tensor, shape: torch.Size) -> torch.Tensor:
+    """The image in which each pixel is the mean of the patches over it."""
+    total = fold(patches.T, shape, PATCH, stride=STRIDE)
+    return (total / fold(torch.ones_like(patches.T), shape, PATCH, stride=STRIDE))[0]
 
 
 def add_noise(image: np.ndarray, sigma: float) -> np.ndarray:

@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from _pictures import (
     PATCH,
+    STRIDE,
     add_noise,
+    cut,
     load_photograph,
     noise_level,
+    paste,
     photograph_parser,
     psnr,
     show_image,
@@ -20,12 +23,10 @@ from _pictures import (
 from sklearn.decomposition import MiniBatchDictionaryLearning
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import orthogonal_mp_gram
-from torch.nn.functional import fold, unfold
 
 from torch_lpball import learn_dictionary, sparse_code
 
 ATOMS = 144
-STRIDE = 2
 
 
 def with_lp_ball(patches: np.ndarray, noise: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -51,24 +52,11 @@ def with_sklearn(patches: np.ndarray, noise: float, steps: int) -> tuple[np.ndar
     return atoms, codes.T
 
 
-def cut(image: torch.Tensor) -> torch.Tensor:
-    """Overlapping patches, one a row."""
-    return unfold(image[None], PATCH, stride=STRIDE).T
-
-
-def paste(patches: torch.Tensor, shape: torch.Size) -> torch.Tensor:
-    """The image in which each pixel is the mean of the patches over it."""
-    total = fold(patches.T, shape, PATCH, stride=STRIDE)
-    return (total / fold(torch.ones_like(patches.T), shape, PATCH, stride=STRIDE))[0]
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     parser = photograph_parser(__doc__, "dictionary_learning.png")
     parser.add_argument("--sigma", type=noise_level, default="25", help="in grey levels of 255")
     options = parser.parse_args(argv)
-    clean = load_photograph(options)
-    height, width = (side - side % STRIDE for side in clean.shape)
-    clean = clean[:height, :width]
+    clean = load_photograph(options, multiple_of=STRIDE)
     noisy = add_noise(clean, options.sigma)
 
     patches = cut(torch.from_numpy(noisy))

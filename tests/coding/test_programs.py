@@ -19,6 +19,19 @@ def test_every_denoiser_improves_on_the_noisy_image(run_program, tmp_path, name,
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
+@pytest.mark.parametrize(("name", "gain"), [("inpainting", 10), ("fourier_reconstruction", 1)])
+def test_what_is_missing_is_filled_in(run_program, tmp_path, name, gain):
+    damaged, _, ours = figures(r"([\d.]+) dB", run_program(f"examples/{name}.py", "--quick"))
+    assert ours > damaged + gain
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+def test_speed_benchmark(run_program):
+    rows = run_program("benchmarks/coding_speed.py", "--quick").splitlines()
+    ours, theirs = [float(row.split("|")[-2]) for row in rows if "float64" in row][:2]
+    assert 0 < ours < theirs
+
+
 def test_the_autoencoder_learns_gamma_and_lowers_its_error(run_program):
     printed = run_program("examples/sparse_autoencoder.py", "--quick")
     errors, gammas = figures(r"error ([\d.]+)", printed), figures(r"gamma ([\d.]+)", printed)
@@ -55,7 +68,7 @@ def test_the_users_image_is_denoised_and_never_overwritten(run_program, tmp_path
 
 def test_recovery_benchmark(run_program, tmp_path):
     printed = run_program("benchmarks/coding_recovery.py", "--quick")
-    assert figures(r": (\d+)", printed) == [2, 2, 2, 2]
+    assert figures(r": (\d+)", printed) == [2, 2, 2, 2, 2]
     assert (tmp_path / "coding_recovery.png").exists()
 
 
