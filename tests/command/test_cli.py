@@ -132,3 +132,13 @@ def test_version_and_help(capsys, flag, shown):
     with pytest.raises(SystemExit, match="0"):
         main([flag])
     assert shown in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["pgd", "random_search", "ensemble"])
+def test_several_budgets_of_whole_pixels(attack, name):
+    """One pixel of the toy's images makes up for any lead, and none changes nothing."""
+    results = attack("--attack", name, "--pixels", "--p", 0, "--gamma", 2, 0, 1, "--queries", 30)
+    rows = results["summary"]["budgets"]
+    assert [(row["gamma"], row["resisted"]) for row in rows] == [(0, 1), (1, 0), (2, 0)]
+    assert {record["changed_pixels"] for record in results["images"]} == {1}
+    assert max(record["changed"] for record in results["images"]) > 1

@@ -12,6 +12,7 @@ from torch_lpball.command.data.images import encode_png
 from torch_lpball.command.data.pixels import UnreadableImageError
 from torch_lpball.command.data.samples import Sample
 from torch_lpball.command.models.victim import Scores
+from torch_lpball.command.options import COUNT_QUERIES
 from torch_lpball.command.results.records import (
     IN_TARGET_CLASS,
     Outcome,
@@ -132,7 +133,7 @@ class Experiment:
     ) -> attacks.AttackResult:
         settings = self.settings
         options: dict[str, Any] = {
-            "queries" if settings.attack == "random_search" else "steps": settings.steps
+            "queries" if settings.attack in COUNT_QUERIES else "steps": settings.steps
         }
         if gamma is not None:
             options["gamma"] = gamma

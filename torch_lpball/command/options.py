@@ -12,7 +12,8 @@ from torch_lpball import __version__
 
 MAX_SIDE = 2048
 DEFAULT_GAMMA = 4.0
-DEFAULT_STEPS = {"pgd": 100, "min_cost": 100, "random_search": 1000}
+DEFAULT_STEPS = {"pgd": 100, "min_cost": 100, "random_search": 1000, "ensemble": 3000}
+COUNT_QUERIES = ("random_search", "ensemble")  # The others count gradient steps.
 
 _DESCRIPTION = """\
 Attack an image classifier with sparse perturbations, whose cost is
@@ -27,7 +28,7 @@ examples:
     lpball-attack --data photos --model nets.py:build --weights net.pt
   labels in a table, and budgets of 1, 5 and 20 whole pixels:
     lpball-attack --data photos --labels labels.csv --model net.pt2 \\
-        --pixels --p 0 --gamma 1 5 20"""
+        --pixels --p 0 --gamma 1 5 20 --attack ensemble"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -127,7 +128,7 @@ def _add_attack_options(add: Callable[..., object]) -> None:
         choices=list(DEFAULT_STEPS),
         default="pgd",
         help="pgd (the default) has a fixed budget, min_cost finds the cheapest perturbation, "
-        "random_search needs no gradients",
+        "random_search needs no gradients, ensemble is the strongest",
     )
     add("--p", type=_within(float, 0), default=0.5, help="the exponent (default: %(default)s)")
     add(
@@ -147,7 +148,7 @@ def _add_attack_options(add: Callable[..., object]) -> None:
         type=_within(int, 1),
         metavar="N",
         help="gradient steps (default: {pgd}), or queries for random_search "
-        "(default: {random_search})".format(**DEFAULT_STEPS),
+        "({random_search}) and ensemble ({ensemble})".format(**DEFAULT_STEPS),
     )
     add("--target", metavar="CLASS", help="count only this prediction as success: name or index")
     add(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from torch_lpball.command.data.class_names import short_names
 from torch_lpball.command.odds import CONFIDENCE
+from torch_lpball.command.options import COUNT_QUERIES
 from torch_lpball.command.results.records import Record, Settings
 from torch_lpball.command.results.summary import Summary
 
@@ -15,7 +16,7 @@ def describe_attack(settings: Settings) -> str:
     if settings.budgets:
         *smaller, largest = (f"{gamma:g}" for gamma in settings.budgets)
         parts.append(f"gamma = {', '.join(smaller)}{' and ' * bool(smaller)}{largest}")
-    parts.append(f"{settings.steps} {'queries' if settings.attack == 'random_search' else 'steps'}")
+    parts.append(f"{settings.steps} {'queries' if settings.attack in COUNT_QUERIES else 'steps'}")
     if settings.target is not None:
         parts.append(f"target {short_names(settings.classes)[settings.target]}")
     return ", ".join(parts)
