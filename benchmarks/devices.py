@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_lpball import project
+from torch_lpball import attacks, project
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from emulated import counted, emulated_device
@@ -37,6 +37,17 @@ def projections(device: torch.device) -> Iterator[Work]:
     yield "backward pass, 256 x 3,072", y, lambda: torch.autograd.grad(x, y, x)[0]
 
 
+def pgd_step(device: torch.device, steps: int = 100, **threat: float) -> str:
+    """The mean over a whole attack on a linear model that is never fooled, less the model's own."""
+    images = (torch.randint(256, (8, 3, 32, 32)) / 255).to(device)
+    slopes, bias = torch.randn(3072, 10).to(device), (1e3 * torch.eye(10)[0]).to(device)
+    with counted() as counts:
+        attacks.pgd(lambda x: torch.addmm(bias, x.flatten(1), slopes), images, 0, **threat)
+    calls = counts.calls / steps - 2  # One product in each direction.
+    sent = counts.bytes_to_host / steps / images.nbytes
+    return f"{calls:.0f} | {counts.waits / steps:.1f} | {counts.uploads / steps:.1f} | {sent:.3f}"
+
+
 def main() -> None:
     torch.manual_seed(0)
     print("| Work | Nonzeros | Calls | Waits | Uploads | Bytes to the host / bytes of `y` |")
@@ -48,6 +59,8 @@ def main() -> None:
             kept, sent = (result != 0).float().mean().item(), counts.bytes_to_host / y.nbytes
             numbers = f"{counts.calls} | {counts.waits} | {counts.uploads}"
             print(f"| {name} | {kept:.1%} | {numbers} | {sent:.3f} |")
+        print(f"| a step of `pgd`, gamma 4 | | {pgd_step(device, p=0.5, gamma=4)} |")
+        print(f"| the same, 3 whole pixels | | {pgd_step(device, p=0, gamma=3, group_dim=1)} |")
 
 
 if __name__ == "__main__":

@@ -35,9 +35,21 @@ class Leading:
         enough = between.sum(1, keepdim=True) >= spare
         if problem.group > 1 and problem.lower is not None:  # Their keys only bound the thresholds.
             enough &= found.multiplier[:, None] >= threshold(entry_ratio(p), p) * cut ** (2 - p)
+        elif problem.lower is not None and not enough.all():
+            enough |= self._runs_out_early(spare)  # A large entry may be kept at any rank.
         no_budget = (self._gamma == 0) & (cut < math.inf)
         # IRBP's smoothing, and so its result, depends on the length of the row.
         return (enough | no_budget | (cut == 0))[:, 0] & (found.iterations == 0)
+
+    def _runs_out_early(self, spare: int) -> Tensor:
+        """Whether the entries that rank more than `spare` before the cut would spend gamma."""
+        keys, places = self._keys.sort(descending=True, stable=True)
+        least = (entry_ratio(self._p) * self._ranking.size).minimum(self._ranking.reach) ** self._p
+        if self._problem.weight is not None:
+            least = least * self._problem.weight
+        early = keys[:, spare:] > self._cut
+        spent = (least.gather(1, places)[:, :-spare] * early).sum(1, keepdim=True)
+        return (spent > self._gamma * (1 + ROUNDING)) & (self._p > 0)
 
     def suffice_unboxed(self, count: int) -> Tensor:
         """Whether, without the box, the budget would run out within the first `count` entries."""
