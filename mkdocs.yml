@@ -11,6 +11,7 @@ nav:
   - Attacks: attacks.md
   - The command: command.md
   - Network weights: weights.md
+  - Trainer, Lightning and checkpoints: weights_stacks.md
   - The cost of constrain: weights_cost.md
   - Sparse coding: coding.md
   - The paper: paper.md
