@@ -43,7 +43,7 @@ def test_long_rows_that_the_summary_declines_go_to_the_ordinary_kernel(monkeypat
     y = torch.randn(6, 5000)
     y[1], y[2], y[3, 7] = 0, 1e-9 * y[1], np.nan
     y[4] = project(y[4], 0.5, 50.0)
-    gamma = torch.tensor([50, 50, 50, 50, 50, 0])
+    gamma = torch.tensor([900, 50, 50, 50, 50, 0])
     expected = project(y, 0.5, gamma)
     monkeypatch.setattr(bridge, "LONG_ROW", 5000)
     torch.testing.assert_close(project(y, 0.5, gamma), expected, equal_nan=True)

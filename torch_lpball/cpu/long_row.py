@@ -28,12 +28,13 @@ from .long_steps import (
     top_run_of,
     write_above,
 )
-from .nonconvex import new_constants
+from .nonconvex import new_constants, new_work, project_nonconvex
 from .pool import new_space
 from .stand_ins import FINE_BINS, MOMENTS, add_moments
 from .threads import Spans, share_out
 
 LONG_ROW = 1 << 19  # From here on the summary repays its fixed cost.
+_SAMPLE, _MANY = 4096, 0.04  # Entries, and the share of them that must survive.
 _PIECE = 1 << 20  # At most, so that a piece's places and the rounding of its total stay small.
 
 Result = TypeVar("Result")
@@ -132,6 +133,15 @@ def _write_above(y: Array, ball: Ball, window: _Window, multiplier: float, x: Ar
         )
 
     return math.fsum(_in_pieces(len(y), of_piece))
+
+
+def keeps_many(y: Array, p: float, gamma: float) -> bool:
+    """Whether a sample says that the summary pays. The usual kernel is faster on few survivors."""
+    stride = len(y) // _SAMPLE | 1
+    sample = np.ascontiguousarray(y[None, ::stride])
+    x, work = np.empty_like(sample), new_work(sample.size)
+    project_nonconvex(sample, np.array([p]), np.array([gamma / stride]), x, np.empty(1), work, 0, 1)
+    return np.count_nonzero(x) > _MANY * x.size
 
 
 def project_long_row(y: Array, p: float, gamma: float, x: Array) -> float:

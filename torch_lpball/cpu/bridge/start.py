@@ -8,7 +8,7 @@ from ...core.records import Problem, Solution
 from ..floats import Array
 from ..l0 import project_l0
 from ..l1 import project_l1
-from ..long_row import LONG_ROW, project_long_row
+from ..long_row import LONG_ROW, keeps_many, project_long_row
 from ..nonconvex import new_work, project_nonconvex
 from ..row import BLOCK
 from ..threads import Spans, share_out
@@ -41,8 +41,13 @@ def _nonconvex_start(problem: Problem) -> Solution:
         return _nearest(problem, x, multipliers)
     for r in range(rows):
         ball = float(p[r % len(p)]), float(gamma[r % len(gamma)])
-        multipliers[r] = project_long_row(y[r], *ball, x[r])
-    work((r, r + 1) for r in range(rows) if np.isnan(multipliers[r]))
+        multipliers[r] = project_long_row(y[r], *ball, x[r]) if keeps_many(y[r], *ball) else np.nan
+    left = np.flatnonzero(np.isnan(multipliers)).tolist()
+    share_out(
+        lambda spans: work((r, r + 1) for span in spans for r in left[slice(*span)]),
+        len(left),
+        len(left) * width,
+    )
     return _nearest(problem, x, multipliers)
 
 
