@@ -141,7 +141,7 @@ def keeps_many(y: Array, p: float, gamma: float) -> bool:
     sample = np.ascontiguousarray(y[None, ::stride])
     x, work = np.empty_like(sample), new_work(sample.size)
     project_nonconvex(sample, np.array([p]), np.array([gamma / stride]), x, np.empty(1), work, 0, 1)
-    return np.count_nonzero(x) > _MANY * x.size
+    return bool(np.count_nonzero(x) > _MANY * x.size)
 
 
 def project_long_row(y: Array, p: float, gamma: float, x: Array) -> float:
