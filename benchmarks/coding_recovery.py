@@ -74,7 +74,7 @@ def draw_curves(results: dict[int, dict[str, int]], signals: int, p: float, path
     axes.set(xlabel="nonzeros", ylabel="signals recovered (%)")
     axes.set_title(f"{MEASUREMENTS} measurements of {ENTRIES} entries, p = {p}")
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="lower left", fontsize="x-small")
     figure.savefig(path, dpi=100)
     plt.close(figure)
 
