@@ -137,6 +137,13 @@ def test_narrow_dtypes_stay_within_bounds_that_they_cannot_represent(dtype, each
     assert (cost(x, 0.5) <= 3.3 * (1 + 1e-12)).all()
 
 
+@pytest.mark.parametrize("p", [0.25, 0.5, 0.75])
+def test_a_result_that_float32_can_hold_is_not_rounded_down(p):
+    kept = torch.arange(1.0, 200.0)
+    y = torch.stack([1.125 * kept, torch.zeros_like(kept)], dim=1)
+    assert torch.equal(project(y, p, kept.double() ** p)[:, 0], kept)
+
+
 def test_a_vector_of_gammas_is_one_for_each_row():
     y = 10 * torch.eye(3)
     assert project(y, 0.5, torch.tensor([1, 2, 3])).tolist() == [[1, 0, 0], [0, 4, 0], [0, 0, 9]]

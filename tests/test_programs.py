@@ -1,3 +1,7 @@
+import pytest
+from emulated import can_emulate
+
+
 def test_the_picture_of_the_ball(run_program, tmp_path):
     printed = run_program("examples/ball.py")
     assert "[1., 0.]); IRBP from the diagonal stops at tensor([0.2500, 0.2500])" in printed
@@ -17,6 +21,7 @@ def test_the_benchmark_of_the_nearest_point(run_program):
     assert printed.count("| 100.0% |") >= 3
 
 
+@pytest.mark.skipif(not can_emulate(), reason="this torch cannot set up a device from Python")
 def test_the_counts_in_the_docs_are_those_of_the_benchmark(run_program, request):
     page = (request.config.rootpath / "docs" / "devices.md").read_text("utf-8")
     assert run_program("benchmarks/devices.py") in page

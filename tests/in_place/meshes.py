@@ -15,7 +15,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distrib
 from torch.distributed.tensor.placement_types import _StridedShard
 
 from torch_lpball import project
-from torch_lpball.core.in_place import Ball, NotFinite, measure_rows, project_in_place
+from torch_lpball.core.in_place import Ball, NotFinite, local, measure_rows, project_in_place
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "benchmarks"))
 from weights_traffic import watched_collectives
@@ -52,7 +52,9 @@ def spread(tensor, mesh, placements):
 
 def projected(tensors, target):
     p, size, scope, options = TARGETS[target]
-    remainders = [tensor / 2 for tensor in tensors]
+    remainders = [tensor.clone() for tensor in tensors]
+    for remainder in remainders:
+        local(remainder).div_(2)  # Torch 2.9's own arithmetic mislabels strided shards.
     groups = [slice(None)] if scope == "global" else [slice(i, i + 1) for i in range(len(tensors))]
     balls = []
     for own in groups:

@@ -59,6 +59,15 @@ def resumed(wrap, rows, folder):
     return outcome(model, constraint)
 
 
+def frozen(wrap, rows):
+    model, optimizer, constraint = begin(wrap, SCENARIOS["global"])
+    train(model, optimizer, range(3), rows)
+    constraint.freeze()
+    constraint.load_state_dict(constraint.state_dict())
+    train(model, optimizer, range(3, 6), rows)
+    return outcome(model, constraint)
+
+
 def error_from_nan_on_one_rank(wrap, rank):
     model, optimizer, _ = begin(wrap, SCENARIOS["gamma"])
     if rank == 1:
@@ -86,6 +95,7 @@ def run_rank(rank, folder):
             model, optimizer, constraint = begin(wrap, options)
             train(model, optimizer, range(6), rows)
             results[way, scenario] = outcome(model, constraint)
+        results[way, "frozen"] = frozen(wrap, rows)
     results["resumed"] = resumed(*ways["fsdp"], folder / "checkpoint")
     results["error"] = error_from_nan_on_one_rank(ways["fsdp"][0], rank)
     torch.save(results, folder / f"{rank}.pt")

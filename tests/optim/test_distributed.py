@@ -13,7 +13,7 @@ pytestmark = pytest.mark.skipif(
     reason="the ranks are forked, and talk over Linux's loopback interface",
 )
 
-SCENARIOS = ["gamma", "sparsity", "global", "row", "structured"]
+SCENARIOS = ["gamma", "sparsity", "global", "row", "structured", "frozen"]
 assert_same = partial(torch.testing.assert_close, rtol=0, atol=0)
 
 

@@ -57,8 +57,8 @@ class Ball(NamedTuple):
                 f"got gamma={self.gamma} and max_norm={self.max_norm}"
             )
         p, name = as_operand(self.p, "p"), self.size_name
-        size = as_operand(getattr(self, name), name)
-        if isinstance(p, float) and (p != math.inf or name == "gamma"):
+        size = as_operand(self.gamma if self.max_norm is None else self.max_norm, name)
+        if isinstance(p, float) and (p != math.inf or self.max_norm is None):
             check_p(p)
         if isinstance(size, float):
             check_not_negative(size, name)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..solvers.limits import OVERSPEND
+from ..solvers.limits import OVERSPEND, ROUNDING
 from .crossing import Split, settle
 from .floats import Array, add_aside, round_down
 from .jit import inlined, kernel
@@ -14,8 +14,14 @@ from .threshold import Threshold, find_last
 
 @inlined
 def _rounded(magnitude: Lanes, value: Lanes, like: Array) -> Lanes:
-    """The result for `value`, rounded towards zero so that it stays in the ball."""
-    magnitude = where(magnitude < fabs(value), round_down(magnitude, like), fabs(value))
+    """The result for `value`, rounded towards zero so that it stays in the ball.
+
+    The polynomial's last bits vary with the machine, so they must not cost a whole entry its
+    value, nor a float32 its last place.
+    """
+    generous = magnitude * (1 + ROUNDING)
+    rounded = round_down(magnitude if like.itemsize == 8 else generous, like)
+    magnitude = where(generous < fabs(value), rounded, fabs(value))
     return copysign(magnitude, value) + 0.0  # The sum turns -0 into 0.
 
 

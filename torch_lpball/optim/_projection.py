@@ -12,6 +12,7 @@ from ..core.in_place import (
     Ball,
     NotFinite,
     check_finite,
+    local,
     measure_rows,
     project_in_place,
     zero_remainder,
@@ -117,7 +118,7 @@ def hold_zeros(weights: list[Weight]) -> None:
     with _naming(weights):
         check_finite([weight.tensor for weight in weights])
     for weight in weights:
-        weight.tensor.masked_fill_(weight.held_zeros(), 0)
+        local(weight.tensor).masked_fill_(local(weight.held_zeros()), 0)
 
 
 def measure_starts(weights: list[Weight], settings: Settings) -> None:

@@ -92,7 +92,7 @@ def restore(state: Mapping[str, Any], roster: Roster) -> None:
         weight.forget()
         carried, start = state["carried"].get(weight.key), state["starts"].get(weight.key)
         if carried is not None and details["frozen"]:
-            weight.zeros = weight.beside(carried != 0, torch.bool)
+            weight.zeros = weight.beside(carried.bool(), torch.bool)
         elif carried is not None:
             weight.remainder = zero_remainder(weight.tensor).copy_(weight.beside(carried))
         if start is not None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..core.in_place import is_sharded, shard_like, zero_remainder
+from ..core.in_place import is_sharded, local, shard_like, zero_remainder
 from ._choice import Choice, matrices, normalised
 from ._schedule import FIRST_RULE
 
@@ -46,8 +46,11 @@ class Weight:
 
     def held_zeros(self) -> Tensor:
         """Where `freeze` holds the weight at zero: where it was zero when first asked."""
-        held = self.zeros
-        self.zeros = self.tensor == 0 if held is None else self.beside(held, torch.bool)
+        if self.zeros is None:
+            # Shard by shard, since torch 2.9's own comparison mislabels strided shards.
+            self.zeros = torch.empty_like(self.tensor, dtype=torch.bool)
+            torch.eq(local(self.tensor), 0, out=local(self.zeros))
+        self.zeros = self.beside(self.zeros, torch.bool)
         return self.zeros
 
     def forget(self) -> None:

@@ -8,7 +8,7 @@ from .dtensor import project_sharded
 from .measure import RowMeasures, measure_rows
 from .pieces import Ball, NotFinite, zero_remainder
 from .routes import check_finite, project_in_place
-from .shards import is_sharded, shard_like
+from .shards import is_sharded, local, shard_like
 
 __all__ = [
     "Ball",
@@ -16,6 +16,7 @@ __all__ = [
     "RowMeasures",
     "check_finite",
     "is_sharded",
+    "local",
     "measure_rows",
     "project_in_place",
     "project_sharded",
