@@ -79,7 +79,7 @@ def test_remote_code_is_never_run(photo, prepared):
     Path("net/own.py").write_text("open('ran', 'w')")
     config = {"model_type": "own", "auto_map": {"AutoConfig": "own.Config"}}
     Path("net/config.json").write_text(json.dumps(config))
-    with pytest.raises(ValueError, match=r"custom code|execute the configuration"):
+    with pytest.raises(ValueError, match="custom code"):
         prepared("photo.png", "--model", "hf:net")
     assert not Path("ran").exists()
 
