@@ -57,6 +57,7 @@ class Ball(NamedTuple):
                 f"got gamma={self.gamma} and max_norm={self.max_norm}"
             )
         p, name = as_operand(self.p, "p"), self.size_name
+        # Torch 2.9 cannot compile a lookup by `name`, nor a comparison with it.
         size = as_operand(self.gamma if self.max_norm is None else self.max_norm, name)
         if isinstance(p, float) and (p != math.inf or self.max_norm is None):
             check_p(p)
